@@ -1,0 +1,1 @@
+"""The drivers that ship with rtident. Select them in a rig file; their modules are private."""

@@ -1,0 +1,37 @@
+"""Real-time identification of piezoelectric actuators.
+
+The names below and the module `rtident.driver` are public; everything else is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from rtident.base.errors import InputError, RigError
+
+if TYPE_CHECKING:
+    from rtident.files.model_file import load_model, save_model
+    from rtident.numerics.efln import EflnIsr
+    from rtident.numerics.model import Model
+    from rtident.offline import fit, fit_file
+
+__all__ = ["EflnIsr", "InputError", "Model", "RigError", "fit", "fit_file", "load_model", "save_model"]
+
+# Loaded on first use, so that `rtident --help` does not wait for numba.
+_HOMES = {
+    "EflnIsr": "numerics.efln",
+    "Model": "numerics.model",
+    "fit": "offline",
+    "fit_file": "offline",
+    "load_model": "files.model_file",
+    "save_model": "files.model_file",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rtident' has no attribute {name!r}")
+    return getattr(import_module(f"rtident.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

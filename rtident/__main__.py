@@ -1,0 +1,5 @@
+"""`python -m rtident`."""
+
+from rtident.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, names, blocks of samples and the settings base class."""

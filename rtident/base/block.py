@@ -1,0 +1,42 @@
+"""The unit in which samples travel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Consecutive samples. A jump in `first_sample` from one block to the next is a gap."""
+
+    first_sample: int
+    drive: Floats
+    measured: Floats
+    railed: Flags  # true where an input was at the end of its range
+
+    def __len__(self) -> int:
+        return len(self.drive)
+
+    @property
+    def end_sample(self) -> int:
+        """The index that the next block starts at if nothing is lost."""
+        return self.first_sample + len(self.drive)
+
+    def part(self, start: int, stop: int | None = None) -> "Block":
+        span = slice(start, stop)
+        return Block(self.first_sample + start, self.drive[span], self.measured[span], self.railed[span])
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something a user should hear about, placed by sample index."""
+
+    sample: int
+    kind: str
+    message: str
+    model: str | None = None

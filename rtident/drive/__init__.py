@@ -1,0 +1,1 @@
+"""What goes to the actuator: waveforms, limits and ramps."""

@@ -1,0 +1,1 @@
+"""The MQTT side: payloads, queues, the client and the embedded broker."""

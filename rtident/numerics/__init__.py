@@ -1,0 +1,1 @@
+"""Filters, scaling, metrics and models. No input or output happens here."""

@@ -1,0 +1,108 @@
+"""The compiled EFLN-ISR update.
+
+`lines` holds one row per basis function (u, sin, cos, sin 2, ...) and a last row of |u|, oldest sample
+first. `weights` has the same rows but the last, so its columns run from the oldest tap to the newest, padded
+at the front to whole vectors. Sines and cosines are computed once per sample; the envelopes depend on the
+current q and are computed for every tap.
+"""
+
+import math
+
+from rtident.base.block import Floats
+from rtident.numerics.jit import kernel
+from rtident.numerics.lanes import WIDTH, broadcast, exp, load, multiply, multiply_add, sin_cos_pi, store, total
+
+CHUNK = 128  # samples expanded at a time: whole vectors, and few enough for the first-level cache
+Q, HELD_INPUT, BLIND_SAMPLES = range(3)  # the entries of `state`
+TAP_MASK, ENVELOPE = range(2)  # the rows of `work`
+
+
+@kernel
+def run(
+    u: Floats, d: Floats, out: Floats, weights: Floats, lines: Floats, work: Floats, state: Floats,
+    taps: int, mu_w: float, mu_q: float, lam: float, twin_weights: Floats, twin_state: Floats,
+) -> None:  # fmt: skip
+    """Fill the rows of `out`: estimate and error, and with four rows those of a twin that does not learn."""
+    history = weights.shape[1] - 1
+    for start in range(0, len(u), CHUNK):
+        count = min(CHUNK, len(u) - start)
+        _expand(u, d, out[1], start, count, lines, state, history, taps)
+        if len(out) == 4:
+            for i in range(start, start + count):
+                out[3, i] = out[1, i]
+            _adapt(out[2], out[3], start, count, twin_weights, lines, work, twin_state, 0.0, 0.0, lam)
+        _adapt(out[0], out[1], start, count, weights, lines, work, state, mu_w, mu_q, lam)
+        for row in range(lines.shape[0]):
+            for column in range(history):
+                lines[row, column] = lines[row, column + count]
+    for i in range(len(u)):
+        if not math.isfinite(u[i]):
+            out[0, i] = math.nan
+
+
+@kernel
+def _expand(
+    u: Floats, d: Floats, target: Floats, start: int, count: int,
+    lines: Floats, state: Floats, history: int, taps: int,
+) -> None:  # fmt: skip
+    """Append a chunk to the lines. The target is NaN wherever nothing may be learnt."""
+    value, blind = state[HELD_INPUT], state[BLIND_SAMPLES]
+    magnitude_row = lines.shape[0] - 1
+    for i in range(count):
+        if math.isfinite(u[start + i]):
+            value = u[start + i]
+        else:
+            blind = taps  # until the stand-in value has left the delay line
+        target[start + i] = math.nan if blind > 0 or not math.isfinite(d[start + i]) else d[start + i]
+        blind = max(blind - 1, 0)
+        lines[0, history + i], lines[magnitude_row, history + i] = value, abs(value)
+    for column in range(history, history + count, WIDTH):
+        for harmonic in range(1, magnitude_row // 2 + 1):
+            sin, cos = sin_cos_pi(multiply(broadcast(float(harmonic)), load(lines, 0, column)))
+            store(lines, 2 * harmonic - 1, column, sin)
+            store(lines, 2 * harmonic, column, cos)
+    state[HELD_INPUT], state[BLIND_SAMPLES] = value, blind
+
+
+@kernel
+def _adapt(
+    estimate: Floats, error: Floats, start: int, count: int,
+    weights: Floats, lines: Floats, work: Floats, state: Floats, mu_w: float, mu_q: float, lam: float,
+) -> None:  # fmt: skip
+    """Filter and update, sample by sample. `error` holds the target on entry."""
+    rows, width = weights.shape
+    learning = mu_w != 0 or mu_q != 0
+    q = state[Q]
+    for i in range(count):
+        output, minus_slope = broadcast(0.0), broadcast(0.0)
+        for tap in range(0, width, WIDTH):
+            mask = load(work, TAP_MASK, tap)
+            magnitude = multiply(load(lines, rows, i + tap), mask)
+            envelope = exp(multiply(broadcast(-q), magnitude))
+            store(work, ENVELOPE, tap, multiply(envelope, mask))
+            harmonics = broadcast(0.0)
+            for row in range(1, rows):
+                harmonics = multiply_add(load(weights, row, tap), load(lines, row, i + tap), harmonics)
+            output = multiply_add(load(weights, 0, tap), load(lines, 0, i + tap), output)
+            output = multiply_add(envelope, harmonics, output)
+            minus_slope = multiply_add(envelope, multiply(harmonics, magnitude), minus_slope)
+        y = total(output)
+        e = error[start + i] - y
+        estimate[start + i], error[start + i] = y, e
+        if not learning:
+            continue
+        spread = 1 + lam * (e * e) * (e * e)
+        influence = e / (spread * math.sqrt(spread))
+        next_q = q - influence * (mu_q * total(minus_slope))
+        if not math.isfinite(next_q):  # also true for a NaN target
+            continue
+        q = next_q
+        step = broadcast(mu_w * influence)
+        for tap in range(0, width, WIDTH):
+            linear = multiply(load(lines, 0, i + tap), load(work, TAP_MASK, tap))
+            store(weights, 0, tap, multiply_add(step, linear, load(weights, 0, tap)))
+            scale = multiply(step, load(work, ENVELOPE, tap))
+            for row in range(1, rows):
+                updated = multiply_add(scale, load(lines, row, i + tap), load(weights, row, tap))
+                store(weights, row, tap, updated)
+    state[Q] = q

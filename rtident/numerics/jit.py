@@ -1,0 +1,13 @@
+"""The one way kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use, cache on disk, and release the GIL while running."""
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))

@@ -1,0 +1,173 @@
+"""Eight float64 lanes as one value inside numba kernels.
+
+LLVM does not vectorise loops as short as a delay line, so these intrinsics emit vector code directly. It
+maps them to whatever the processor has: one AVX-512 register, two AVX2 or four NEON ones.
+
+numba's cache watches only a kernel's own file: after a change here, touch `efln_kernel.py`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_LANES = _LanesType()
+
+
+def _typed_intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    compiled: Callable[..., Any] = intrinsic(definition)
+    return compiled
+
+
+def _constant(value: float) -> Any:
+    return ir.Constant(_VECTOR, [value] * WIDTH)
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), order))
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{WIDTH}f64")
+    return builder.call(function, [a, b, c])
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    pointer = cgutils.get_item_pointer(context, builder, signature.args[0], array, list(arguments[1:3]))
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+@_typed_intrinsic
+def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row, column : column + WIDTH] of a C-ordered float64 array, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
+
+    return _LANES(array, types.intp, types.intp), emit
+
+
+@_typed_intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, _LANES), emit
+
+
+@_typed_intrinsic
+def broadcast(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(_constant(0.0), arguments[0], ir.IntType(32)(0))
+        return _shuffle(builder, first, [0] * WIDTH)
+
+    return _LANES(types.float64), emit
+
+
+@_typed_intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return _LANES(_LANES, _LANES), lambda context, builder, signature, arguments: builder.fmul(*arguments)
+
+
+@_typed_intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _multiply_add(builder, *arguments)
+
+    return _LANES(_LANES, _LANES, _LANES), emit
+
+
+@_typed_intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, always in the same order."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = arguments[0]
+        for distance in (4, 2, 1):
+            vector = builder.fadd(vector, _shuffle(builder, vector, [i ^ distance for i in range(WIDTH)]))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(_LANES), emit
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    """Estrin's scheme: the next sample waits for the result, so depth matters more than work."""
+    terms = [_constant(value) for value in coefficients]
+    while len(terms) > 1:
+        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+        terms = [_multiply_add(builder, p[1], x, p[0]) if len(p) == 2 else p[0] for p in pairs]
+        x = builder.fmul(x, x)
+    return terms[0]
+
+
+_LN2_HIGH = 0.693145751953125  # few enough bits that k times it is exact
+_LN2_LOW = 1.42860682030941723212e-6
+_ROUNDER = 1.5 * 2**52 + 1023  # adding it leaves round(x) plus the exponent bias in the low bits
+
+
+@_typed_intrinsic
+def exp(_: Any, value: Any) -> Any:
+    """e^x as 2^k e^r with |r| <= ln(2) / 2, to a few ulp. x is clipped to +-700."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x = arguments[0]
+        for comparison, bound in ((">", _constant(700.0)), ("<", _constant(-700.0))):
+            x = builder.select(builder.fcmp_ordered(comparison, x, bound), bound, x)
+        rounded = _multiply_add(builder, x, _constant(1 / math.log(2)), _constant(_ROUNDER))
+        k = builder.fsub(rounded, _constant(_ROUNDER))
+        r = _multiply_add(builder, k, _constant(-_LN2_HIGH), x)
+        r = _multiply_add(builder, k, _constant(-_LN2_LOW), r)
+        series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(14)])
+        power = builder.shl(builder.bitcast(rounded, _BITS), ir.Constant(_BITS, [52] * WIDTH))
+        return builder.fmul(series, builder.bitcast(power, _VECTOR))
+
+    return _LANES(_LANES), emit
+
+
+@_typed_intrinsic
+def sin_cos_pi(_: Any, value: Any) -> Any:
+    """sin(pi x) and cos(pi x) within 1e-15, from the series for the half angle."""
+    result = types.UniTuple(_LANES, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        turns = builder.fmul(arguments[0], _constant(0.5))
+        rint = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.rint.v{WIDTH}f64"
+        )
+        half = builder.fmul(builder.fsub(turns, builder.call(rint, [turns])), _constant(math.pi))
+        square = builder.fmul(half, half)
+        cos, sinc = (
+            _polynomial(builder, square, [(-1) ** n / math.factorial(2 * n + odd) for n in range(11)])
+            for odd in (0, 1)
+        )
+        sin = builder.fmul(sinc, half)
+        double_sin = builder.fmul(builder.fadd(sin, sin), cos)
+        double_cos = builder.fmul(builder.fsub(cos, sin), builder.fadd(cos, sin))
+        return context.make_tuple(builder, result, [double_sin, double_cos])
+
+    return result(_LANES), emit

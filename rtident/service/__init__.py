@@ -1,0 +1,1 @@
+"""A live run: the sampling thread and the asyncio loop around it."""

@@ -1,0 +1,112 @@
+"""The rig's parameters. Those marked "paper" come from Yu et al.; all others are assumed."""
+
+import math
+from dataclasses import dataclass, field
+
+
+def _require(part: object, names: str, low: float = -math.inf, high: float = math.inf) -> None:
+    for name in names.split():
+        value = getattr(part, name)
+        if not (math.isfinite(value) and low <= value <= high):
+            raise ValueError(f"{name} must be a finite number from {low:g} to {high:g}, not {value}")
+
+
+_TINY = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Actuator:
+    """A stack with x = v - h and h' = alpha v' - beta |v'| h - gamma v' |h|, scaled to its stroke."""
+
+    stroke_um: float = 58.83  # paper; met on a 1 Hz sine from 0 V to rated_v
+    rated_v: float = 150.0
+    capacitance_uf: float = 5.4
+    alpha: float = 0.3
+    beta_per_v: float = 0.02
+    gamma_per_v: float = 0.01
+    creep_per_decade: float = 0.015
+    resonance_hz: float = 2000.0
+    damping_ratio: float = 0.1
+
+    def __post_init__(self) -> None:
+        _require(self, "stroke_um rated_v capacitance_uf resonance_hz", _TINY)
+        _require(self, "alpha", 0, 0.9)
+        _require(self, "beta_per_v creep_per_decade", 0, 0.2)
+        # Beyond these bounds the Bouc-Wen state is not bounded or the loop runs backwards.
+        _require(self, "gamma_per_v", -self.beta_per_v, self.beta_per_v)
+        _require(self, "damping_ratio", _TINY, 0.99)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Amplifier:
+    """The DAC and the power amplifier behind it."""
+
+    gain: float = 20.0
+    offset_v: float = 0.0
+    bandwidth_hz: float = 5000.0
+    current_limit_ma: float = 500.0
+    dac_bits: int = 14  # paper
+    dac_range_v: float = 10.0
+
+    def __post_init__(self) -> None:
+        _require(self, "gain bandwidth_hz current_limit_ma dac_range_v", _TINY)
+        _require(self, "offset_v")
+        _require(self, "dac_bits", 2, 48)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensor:
+    """The displacement sensor and the ADC behind it."""
+
+    sensitivity_v_per_um: float = 0.008  # paper
+    offset_v: float = 0.0
+    delay_samples: int = 0
+    adc_bits: int = 16  # paper
+    adc_range_v: float = 10.0
+
+    def __post_init__(self) -> None:
+        _require(self, "sensitivity_v_per_um adc_range_v", _TINY)
+        _require(self, "offset_v")
+        _require(self, "delay_samples", 0, 1000)
+        _require(self, "adc_bits", 2, 48)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise:
+    """Sensor noise. The three kinds add up."""
+
+    gaussian_um: float = 0.02
+    stable_alpha: float = 1.6  # paper, Case 2
+    stable_scale_um: float = 0.0
+    spike_probability: float = 0.0
+    spike_um: float = 20.0
+
+    def __post_init__(self) -> None:
+        _require(self, "gaussian_um stable_scale_um spike_um", 0)
+        _require(self, "stable_alpha", 0.1, 2)
+        _require(self, "spike_probability", 0, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """From `at_s` on, multiply the displacement by `gain` and add `offset_um`: a step, or a drift."""
+
+    at_s: float
+    over_s: float = 0.0
+    gain: float = 1.0
+    offset_um: float = 0.0
+
+    def __post_init__(self) -> None:
+        _require(self, "at_s over_s", 0)
+        _require(self, "gain offset_um")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlantParameters:
+    """Everything about the rig but its sample rate and seed."""
+
+    actuator: Actuator = field(default_factory=Actuator)
+    amplifier: Amplifier = field(default_factory=Amplifier)
+    sensor: Sensor = field(default_factory=Sensor)
+    noise: Noise = field(default_factory=Noise)
+    changes: tuple[Change, ...] = ()

@@ -1,0 +1,90 @@
+"""The whole rig, sample by sample."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sim_plant._dynamics import Dynamics, Floats
+from sim_plant._noise import NoiseSource
+from sim_plant._parameters import Actuator, Amplifier, PlantParameters
+
+
+@dataclass(frozen=True)
+class Response:
+    """One value per sample, taken at the end of the sample period."""
+
+    actuator_v: Floats  # across the stack
+    true_um: Floats  # without noise, delay or rounding
+    sensor_v: Floats  # as the ADC reads it
+    measured_um: Floats  # sensor_v, calibrated
+    railed: NDArray[np.bool_]  # the ADC is at an end of its range
+
+
+class Plant:
+    """A seeded rig that starts at rest at 0 V. State carries over from call to call."""
+
+    def __init__(
+        self, parameters: PlantParameters | None = None, *, rate_hz: float = 10_000.0, seed: int = 0
+    ) -> None:
+        if not (math.isfinite(rate_hz) and rate_hz > 0):
+            raise ValueError(f"rate_hz must be a positive number, not {rate_hz}")
+        self.parameters = parameters = parameters or PlantParameters()
+        self.rate_hz = rate_hz
+        self._dynamics = Dynamics(parameters.actuator, parameters.amplifier, rate_hz)
+        self._um_per_v = _calibrate_um_per_v(parameters.actuator)
+        self._noise = NoiseSource(parameters.noise, seed)
+        self._in_sensor_um = np.zeros(parameters.sensor.delay_samples)
+        self._samples = 0
+
+    def process(self, drive_v: ArrayLike) -> Response:
+        """Ask for these actuator voltages, one per sample."""
+        amplifier = self.parameters.amplifier
+        return self.process_dac((np.asarray(drive_v, np.float64) - amplifier.offset_v) / amplifier.gain)
+
+    def process_dac(self, dac_v: ArrayLike) -> Response:
+        """Write these voltages to the DAC, in front of the amplifier."""
+        amplifier, sensor = self.parameters.amplifier, self.parameters.sensor
+        dac_v = np.asarray(dac_v, np.float64)
+        if dac_v.ndim != 1 or not np.isfinite(dac_v).all():
+            raise ValueError("the drive must be a one-dimensional array of finite numbers")
+        output_v, _ = _convert(dac_v, amplifier.dac_bits, amplifier.dac_range_v)
+        actuator_v, position_v = self._dynamics.advance(output_v * amplifier.gain + amplifier.offset_v)
+        true_um = self._apply_changes(position_v * self._um_per_v)
+        sensed_um = self._delay(true_um) + self._noise.draw_um(len(dac_v))
+        sensor_v, railed = _convert(
+            sensed_um * sensor.sensitivity_v_per_um + sensor.offset_v, sensor.adc_bits, sensor.adc_range_v
+        )
+        self._samples += len(dac_v)
+        measured_um = (sensor_v - sensor.offset_v) / sensor.sensitivity_v_per_um
+        return Response(actuator_v, true_um, sensor_v, measured_um, railed)
+
+    def _apply_changes(self, position_um: Floats) -> Floats:
+        for change in self.parameters.changes:
+            since_s = (self._samples + np.arange(len(position_um))) / self.rate_hz - change.at_s
+            done = np.clip(since_s / change.over_s, 0, 1) if change.over_s else since_s >= 0
+            position_um = position_um * (1 + (change.gain - 1) * done) + change.offset_um * done
+        return position_um
+
+    def _delay(self, position_um: Floats) -> Floats:
+        if not len(self._in_sensor_um):
+            return position_um
+        line = np.concatenate([self._in_sensor_um, position_um])
+        self._in_sensor_um = line[len(position_um) :]
+        return line[: len(position_um)]
+
+
+def _convert(volts: Floats, bits: int, range_v: float) -> tuple[Floats, NDArray[np.bool_]]:
+    """Round to a bipolar converter's codes; also say which samples hit an end."""
+    half = 2.0 ** (bits - 1)
+    codes = np.minimum(np.maximum(np.rint(volts * (half / range_v)), -half), half - 1)
+    return codes * (range_v / half), (codes == -half) | (codes == half - 1)
+
+
+def _calibrate_um_per_v(actuator: Actuator) -> float:
+    """The scale at which the settled loop of a full-range 1 Hz sine spans the stroke."""
+    period = 500
+    drive_v = actuator.rated_v / 2 * (1 - np.cos(2 * np.pi * np.arange(4 * period) / period))
+    _, position_v = Dynamics(actuator, Amplifier(current_limit_ma=1e9), period).advance(drive_v)
+    return actuator.stroke_um / float(np.ptp(position_v[-period:]))
