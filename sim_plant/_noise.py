@@ -27,6 +27,8 @@ class NoiseSource:
         """Symmetric variates with characteristic function exp(-|t|^alpha), by Chambers-Mallows-Stuck."""
         alpha = self._noise.stable_alpha
         angle = self._angle.uniform(-np.pi / 2, np.pi / 2, count)
-        tail = (np.cos((1 - alpha) * angle) / self._exponential.standard_exponential(count)) ** (1 / alpha - 1)
+        tail = (np.cos((1 - alpha) * angle) / self._exponential.standard_exponential(count)) ** (
+            1 / alpha - 1
+        )
         variates: Floats = np.sin(alpha * angle) / np.cos(angle) ** (1 / alpha) * tail
         return variates

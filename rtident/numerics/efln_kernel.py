@@ -10,7 +10,17 @@ import math
 
 from rtident.base.block import Floats
 from rtident.numerics.jit import kernel
-from rtident.numerics.lanes import WIDTH, broadcast, exp, load, multiply, multiply_add, sin_cos_pi, store, total
+from rtident.numerics.lanes import (
+    WIDTH,
+    broadcast,
+    exp,
+    load,
+    multiply,
+    multiply_add,
+    sin_cos_pi,
+    store,
+    total,
+)
 
 CHUNK = 128  # samples expanded at a time: whole vectors, and few enough for the first-level cache
 Q, HELD_INPUT, BLIND_SAMPLES = range(3)  # the entries of `state`

@@ -10,7 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtident.base.block import Block, Event, Floats
-from rtident.numerics.metrics import FROZEN, TRACKING, Scores, empty_sums, errors_of, merge, symptoms_of, tally
+from rtident.numerics.metrics import (
+    FROZEN,
+    TRACKING,
+    Scores,
+    empty_sums,
+    errors_of,
+    merge,
+    symptoms_of,
+    tally,
+)
 from rtident.numerics.model import Learning, Model, build_filter, rest_at_first
 from rtident.numerics.scaling import Scaling, robust_range
 from rtident.numerics.supervisor import STALL_CHECKS, State, Supervisor
@@ -148,7 +157,9 @@ class Estimator:
         merge(self._total_sums, sums)
         self._recent_sums.append(sums)
         if trouble := self._supervisor.observe(symptoms_of(sums), self._filter.q):
-            remedy = self._recover_from_stall() if trouble is State.STALLED else self._recover_from_divergence()
+            remedy = (
+                self._recover_from_stall() if trouble is State.STALLED else self._recover_from_divergence()
+            )
             outcome.events.append(Event(last_sample, trouble.value, remedy, self.name))
             self._recoveries_in_a_row += 1
         self._recent_targets.append([])

@@ -57,7 +57,9 @@ def errors_of(sums: Floats, row: int) -> Errors:
     if not count or not math.isfinite(squared_error):
         return Errors(None, None, None)
     ratio = squared_error / squared_measured if squared_measured else math.inf
-    return Errors(math.sqrt(squared_error / count), 100 * math.sqrt(ratio) if ratio < math.inf else None, peak)
+    return Errors(
+        math.sqrt(squared_error / count), 100 * math.sqrt(ratio) if ratio < math.inf else None, peak
+    )
 
 
 @kernel

@@ -1,0 +1,78 @@
+"""A text file or a run folder, played as if it came from a device."""
+
+import time
+from collections.abc import Generator
+from dataclasses import replace
+
+from rtident.base.settings import Ends
+from rtident.driver import Block, DeviceInfo, Driver, Request, RigPath, Section
+from rtident.files.numbers import DecimalMark
+from rtident.files.record import Record
+from rtident.files.sources import open_record
+
+
+class ReplaySettings(Section):
+    path: RigPath
+    drive: str | int | None = None
+    measured: str | int | None = None
+    paced: bool = True
+    decimal: DecimalMark | None = None
+    drive_unit: str | None = None
+    measured_unit: str | None = None
+    measured_rails: Ends | None = None
+
+
+class ReplayDriver(Driver):
+    """A file cannot overrun: a slow host only makes the replay late."""
+
+    Settings = ReplaySettings
+    settings: ReplaySettings
+    live = False
+    _blocks: Generator[Block, None, None] | None = None
+
+    def open(self, request: Request) -> DeviceInfo:
+        settings = self.settings
+        columns = {"drive": settings.drive, "measured": settings.measured}
+        stored = open_record(settings.path, columns, request.stated_rate_hz, decimal=settings.decimal)
+        record = replace(stored, blocks=lambda: map(self._mark_rails, stored.blocks()))
+        scaling = record.scaling(record.samples)
+        self._rate_hz = record.rate_hz
+        self._blocks = _reblock(record, request.block_samples(record.rate_hz, paced=settings.paced))
+        return DeviceInfo(
+            description=f"replay of {settings.path.name}",
+            rate_hz=record.rate_hz,
+            paced=settings.paced,
+            drive_range=scaling.drive_range,
+            measured_range=scaling.measured_range,
+            drive_unit=settings.drive_unit or record.units.drive,
+            measured_unit=settings.measured_unit or record.units.measured,
+            total_samples=record.samples,
+            notes=tuple(record.notes),
+        )
+
+    def start(self) -> None:
+        self._start_s, self._samples = time.perf_counter(), 0
+
+    def read(self) -> Block | None:
+        assert self._blocks
+        block = next(self._blocks, None)
+        if block and self.settings.paced:
+            self._samples += len(block)  # a gap takes no time, however long it was
+            time.sleep(max(0.0, self._start_s + self._samples / self._rate_hz - time.perf_counter()))
+        return block
+
+    def close(self) -> None:
+        if self._blocks:
+            self._blocks.close()
+
+    def _mark_rails(self, block: Block) -> Block:
+        if not self.settings.measured_rails:
+            return block
+        low, high = self.settings.measured_rails
+        return replace(block, railed=block.railed | (block.measured <= low) | (block.measured >= high))
+
+
+def _reblock(record: Record, block_samples: int) -> Generator[Block, None, None]:
+    for block in record.blocks():
+        for start in range(0, len(block), block_samples):
+            yield block.part(start, start + block_samples)

@@ -1,0 +1,57 @@
+"""Plain text for the terminal."""
+
+import re
+import sys
+from contextlib import suppress
+from typing import Any
+
+_MAX_NOTES = 20
+
+
+def printable(text: str) -> str:
+    """Text from users' files must not steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def say(text: str) -> None:
+    with suppress(OSError):  # a closed terminal must not change how a run ends
+        print(printable(text), file=sys.stderr, flush=True)
+
+
+def say_notes(notes: list[str]) -> None:
+    for note in notes[:_MAX_NOTES]:
+        say(f"note: {note}")
+    if len(notes) > _MAX_NOTES:
+        say(f"note: and {len(notes) - _MAX_NOTES:,} more")
+
+
+def figure(value: float | None, unit: str = "") -> str:
+    return "-" if value is None else printable(f"{value:.4g} {unit}").strip()
+
+
+def summary_lines(summary: dict[str, Any]) -> list[str]:
+    unit = summary["units"]["measured"]
+    lines = [f"{summary['samples']:,} samples at {summary['rate_hz']:g} Hz, {summary['lost_samples']:,} lost"]
+    if summary.get("dropped_messages"):
+        lines[0] += f"; {summary['dropped_messages']:,} MQTT messages dropped"
+    for name, model in summary["models"].items():
+        width = max(len(name), 10)
+        lines += ["", f"{name:<{width}}  {'tracking':>12}  {'frozen':>12}"]
+        for label, key, suffix in (
+            ("RMSE", "rmse", unit),
+            ("RE", "re_percent", "%"),
+            ("max error", "max_abs_error", unit),
+        ):
+            tracking, frozen = (figure(model[kind][key], suffix) for kind in ("tracking", "frozen"))
+            lines.append(f"{label:<{width}}  {tracking:>12}  {frozen:>12}")
+        if model["rejected_samples"]:
+            lines.append(
+                f"{model['rejected_samples']:,} samples were left out: missing, railed or next to a gap"
+            )
+    lines += [
+        "",
+        "Tracking is the error while learning. Frozen is the error with learning off, from the drive alone.",
+    ]
+    if "run_folder" in summary:
+        lines.append(printable(f"Recorded in {summary['run_folder']}"))
+    return lines

@@ -1,0 +1,41 @@
+"""Waveforms as functions of the sample index, with bounds that are known before anything is played."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtident.base.block import Floats
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """In actuator volts."""
+
+    at: Callable[[Floats], Floats]  # from sample indices
+    low_v: float
+    high_v: float
+    slew_v_per_s: float
+    period_s: float | None = None  # if it repeats exactly
+    samples: int | None = None  # if it ends by itself
+    waits_for_ramp: bool = False  # hold the first value during the ramp-up, so that none is faded
+
+
+def from_table(table_v: Floats, rate_hz: float, *, repeat: bool, waits_for_ramp: bool = False) -> Waveform:
+    ends_v = np.append(table_v, table_v[0] if repeat else table_v[-1])
+    return Waveform(
+        lambda index: table_v.take(
+            index.astype(np.int64) % len(table_v) if repeat else index.astype(np.int64), mode="clip"
+        ),
+        float(table_v.min()),
+        float(table_v.max()),
+        float(abs(np.diff(ends_v)).max()) * rate_hz,
+        period_s=len(table_v) / rate_hz if repeat else None,
+        samples=None if repeat else len(table_v),
+        waits_for_ramp=waits_for_ramp,
+    )
+
+
+def triangle(cycles: Floats) -> Floats:
+    """Like sin(2 pi cycles), with straight flanks."""
+    return 4 * abs((cycles - 0.25) % 1 - 0.5) - 1

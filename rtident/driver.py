@@ -1,0 +1,135 @@
+"""What a driver implements. Register the class in the entry point group `rtident.drivers`.
+
+Drivers speak in actuator volts and micrometres. One thread at a time calls a driver, in this order:
+`open`; for an output, `write` until `lead_samples` are queued; `start`; `read` and `write` in turn; `park`;
+`close`. `park` and `close` are called after any error too.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from rtident.base.block import Block, Floats, Range
+from rtident.base.errors import InputError, RigError
+from rtident.base.settings import RigPath, Section
+from rtident.drive.limiter import DriveLimits
+
+__all__ = [
+    "Block",
+    "Calibration",
+    "DeviceInfo",
+    "DriveLimits",
+    "Driver",
+    "InputError",
+    "Request",
+    "RigError",
+    "RigPath",
+    "Section",
+]
+
+DEFAULT_RATE_HZ = 10_000.0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """actuator volts = gain * DAC volts + offset; sensor volts = sensitivity * micrometres + offset."""
+
+    amplifier_gain: float = 1.0
+    amplifier_offset_v: float = 0.0
+    sensor_v_per_um: float = 1.0
+    sensor_offset_v: float = 0.0
+
+    def to_dac_v(self, actuator_v: Any) -> Any:
+        return (actuator_v - self.amplifier_offset_v) / self.amplifier_gain
+
+    def to_actuator_v(self, dac_v: Any) -> Any:
+        return dac_v * self.amplifier_gain + self.amplifier_offset_v
+
+    def to_um(self, sensor_v: Any) -> Any:
+        return (sensor_v - self.sensor_offset_v) / self.sensor_v_per_um
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the rig file asks of the device."""
+
+    stated_rate_hz: float | None
+    stated_block_s: float | None
+    calibration: Calibration
+    limits: DriveLimits | None  # None for a driver without an output
+
+    @property
+    def rate_hz(self) -> float:
+        return self.stated_rate_hz or DEFAULT_RATE_HZ
+
+    def block_samples(self, rate_hz: float, *, paced: bool = True) -> int:
+        """Without a clock nobody waits for a block, and long ones are faster."""
+        return max(1, round(rate_hz * (self.stated_block_s or (0.01 if paced else 1.0))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceInfo:
+    """What the device will really do."""
+
+    description: str
+    rate_hz: float  # after the device has coerced it
+    paced: bool = True  # False if `read` returns as fast as it can
+    lead_samples: int = 0  # how much output to keep queued
+    delay_samples: int = 0  # by which `measured` lags `drive` in the blocks
+    start_v: float | None = None  # what the output holds now, if that can be known
+    um_per_v: float | None = None  # a simulation knows what displacement to expect
+    drive_range: Range | None = None  # a recording knows its ranges, units and length
+    measured_range: Range | None = None
+    drive_unit: str = "V"
+    measured_unit: str = "um"
+    total_samples: int | None = None
+    notes: tuple[str, ...] = ()  # shown to the user
+
+
+class Driver(ABC):
+    """Raise InputError for what settings can fix and RigError for a device's faults, each with a remedy."""
+
+    Settings: ClassVar[type[Section]] = Section  # the `[driver]` table, without `kind`
+    live: ClassVar[bool] = True  # False for a recording, which needs no limits or calibration
+
+    has_output = False
+    played_samples = 0  # how many written samples had been played when the last block read ended
+
+    def __init__(self, settings: Any) -> None:
+        """Touch no device yet."""
+        self.settings = settings
+
+    def rig_defaults(self) -> dict[str, dict[str, Any]]:
+        """Defaults for the tables `limits`, `amplifier` and `sensor`. Only a simulation may have any."""
+        return {}
+
+    @abstractmethod
+    def open(self, request: Request) -> DeviceInfo:
+        """Connect, configure and compile, without moving the output."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Start the clock at sample 0."""
+
+    @abstractmethod
+    def read(self) -> Block | None:
+        """Wait, with a timeout, for the next block; None when a recording ends.
+
+        Skip the indices of lost samples. Never fill them in.
+        """
+
+    def write(self, drive_v: Floats) -> None:
+        """Queue output samples, which the limiter has passed."""
+        raise NotImplementedError(f"{type(self).__name__} has no output")
+
+    def park(self, ramp_from: Callable[[float], Floats]) -> None:
+        """Leave the output at the safe level, whatever state it is in, or raise RigError.
+
+        `ramp_from(held_v)` gives the samples that lead there. After a clean run it is already there.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no output")
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the device. Must work after a failed `open`."""

@@ -1,0 +1,89 @@
+"""The one place where users' bytes become text."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any, TextIO
+
+from rtident.base.errors import InputError, describe_os_error
+
+_HEAD_BYTES = 1 << 18
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY_FORMATS = {
+    b"MATLAB ": "a MATLAB file",
+    b"TDSm": "a TDMS file (for a recorded run, give its folder)",
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "a gzip archive",
+    b"\x89HDF": "an HDF5 file",
+}
+
+
+def open_text(path: Path, max_bytes: int, *, guess_code_page: bool) -> TextIO:
+    """Open with any Unicode encoding and line ending.
+
+    With `guess_code_page`, other text is read as Windows-1252, which is harmless where only numbers matter.
+    """
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not an ordinary file")
+        if (size := path.stat().st_size) > max_bytes:
+            raise InputError(f"{path} has {size:,} bytes; the limit for such a file is {max_bytes:,}")
+        with path.open("rb") as file:
+            encoding = _detect_encoding(path, file.read(_HEAD_BYTES), guess_code_page)
+        return path.open(encoding=encoding, errors="replace" if guess_code_page else "strict")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {describe_os_error(error)}. Check the path") from None
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    with open_text(path, max_bytes, guess_code_page=False) as file:
+        try:
+            return file.read()
+        except UnicodeDecodeError as error:
+            line = error.object[: error.start].count(b"\n") + 1
+            raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8") from None
+
+
+def read_stored_json(path: Path, format_name: str, newest_version: int, max_bytes: int) -> dict[str, Any]:
+    """A JSON object of one of rtident's own formats, without its format keys."""
+    try:
+        content = json.loads(read_text(path, max_bytes))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(content, dict) or content.pop("format", None) != format_name:
+        raise InputError(f'{path} is not of the expected kind: it lacks "format": "{format_name}"')
+    version = content.pop("format_version", None)
+    if type(version) is not int or not 1 <= version <= newest_version:
+        raise InputError(
+            f"{path} has format version {version!r}, and this rtident reads up to {newest_version}. "
+            "Upgrade rtident"
+        )
+    return content
+
+
+def _detect_encoding(path: Path, head: bytes, guess_code_page: bool) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for mark, description in _BINARY_FORMATS.items():
+        if head.startswith(mark) and (b"\0" in head or mark != b"MATLAB "):
+            raise InputError(f"{path} is {description}, not text. Export it as CSV")
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > len(head) / 3 and head[1 - offset :: 2].count(0) < len(head) / 20:
+            return encoding
+    if b"\0" in head:
+        raise InputError(f"{path} holds binary data, not text. Export it as CSV")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252" if guess_code_page else "utf-8"
+    return "utf-8"

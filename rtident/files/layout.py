@@ -1,0 +1,185 @@
+"""Working out a text table's delimiter, header and first row from its opening lines."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from rtident.base.errors import InputError
+from rtident.files.numbers import DecimalMark, NumberStyle, detect_style, is_missing, is_number
+
+SPACES = " "
+_ONE_COLUMN = "\x1f"
+_DELIMITERS = ("\t", ";", "|", ",", SPACES)
+_PROBE_LINES = 60
+_COMMENT = re.compile(r"\s*(#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|%|//)")
+_BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]{1,20})[)\]]")
+_SUFFIXED = re.compile(r"(.+?)\s*[_/ ]\s*(\S+)")
+_UNIT = re.compile(r"[kmuµμn]?(v|m|s|a)|volts?|sec(onds?)?|microns?|sequence|counts?|-|", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str  # as in the header; empty without one
+    name: str  # the title without its unit
+    unit: str
+    numeric: bool
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    columns: list[Column]
+    first_row: int  # the index of the first line of data
+    style: NumberStyle
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without empty ones at its end; none for a blank line or a comment."""
+    line = line.rstrip("\n\x1a")
+    if _COMMENT.match(line):
+        return []
+    if '"' in line:
+        line = line.replace("\t", " ").strip() if delimiter == SPACES else line
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    else:
+        cells = line.split(None if delimiter == SPACES else delimiter)
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return cells
+
+
+def detect_layout(lines: list[str], decimal: DecimalMark | None) -> Layout:
+    delimiter = _detect_delimiter(lines, decimal)
+    rows = [split_line(line, delimiter) for line in lines]
+    kinds = _column_kinds([row for row in rows if any(map(is_number, row))][-_PROBE_LINES:])
+    first_row = next((index for index, row in enumerate(rows) if _is_data(row, kinds)), None)
+    if first_row is None:
+        raise InputError("no rows of numbers were found. Give a table with one sample per line")
+    while (above := _row_above(rows, first_row)) is not None and _is_damaged_data(rows[above], kinds):
+        first_row = above  # so that it is reported, not taken for a header
+    titles, units = _find_header(lines[:first_row], delimiter, kinds)
+    if (
+        delimiter == ","
+        and not titles
+        and _could_be_one_column(rows[first_row:])
+        and _has_title(lines, first_row)
+    ):
+        return detect_layout(lines, "comma")
+    numeric_cells = (cell for row in rows[first_row:] for cell in row)
+    width = max(len(kinds), len(titles))
+    columns = [
+        _column(*(part[i] if i < len(part) else "" for part in (titles, units, kinds))) for i in range(width)
+    ]
+    return Layout(delimiter, columns, first_row, detect_style(numeric_cells, decimal))
+
+
+def could_be_decimal_commas(layout: Layout, lines: list[str]) -> bool:
+    """True for headerless lines such as "1,5", which are two whole numbers or one fraction."""
+    rows = [split_line(line, ",") for line in lines[layout.first_row :]]
+    return layout.delimiter == "," and not layout.columns[0].title and _could_be_one_column(rows)
+
+
+def _could_be_one_column(rows: list[list[str]]) -> bool:
+    return all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(row).strip()) for row in rows if row)
+
+
+def _has_title(lines: list[str], first_row: int) -> bool:
+    return first_row > 0 and len(split_line(lines[first_row - 1], ",")) == 1
+
+
+def _detect_delimiter(lines: list[str], decimal: DecimalMark | None) -> str:
+    """The one that turns the largest share of the cells into numbers."""
+    probe = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)][-_PROBE_LINES:]
+
+    def score(delimiter: str) -> float:
+        if delimiter == "," and decimal == "comma" and not any('"' in line for line in probe):
+            return 0
+        if 2 * sum(delimiter in line.strip(" \n") for line in probe) < max(len(probe), 1):
+            return 0
+        cells = [cell for line in probe for cell in split_line(line, delimiter) if not is_missing(cell)]
+        return sum(map(is_number, cells)) / max(len(cells), 1)
+
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    # Tabs, semicolons and bars are never part of a number, whereas commas and spaces can be.
+    best = max(
+        _DELIMITERS[:3] if any(scores[d] for d in _DELIMITERS[:3]) else _DELIMITERS, key=scores.__getitem__
+    )
+    return best if scores[best] else _ONE_COLUMN
+
+
+def _kind(cell: str) -> str:
+    return "number" if is_number(cell) else "empty" if is_missing(cell) else "text"
+
+
+def _column_kinds(rows: list[list[str]]) -> list[str]:
+    if not rows:
+        return []
+    rows = rows[len(rows) // 2 :] if len(rows) > 8 else rows  # a short file's preamble may be among them
+    width = max(Counter(map(len, rows)).items(), key=lambda item: (item[1], item[0]))[0]
+    kinds = []
+    for i in range(width):
+        counts = Counter(_kind(row[i]) for row in rows if i < len(row))
+        kinds.append(
+            "text" if counts["text"] > counts["number"] else "number" if counts["number"] else "empty"
+        )
+    return kinds
+
+
+def _is_data(row: list[str], kinds: list[str]) -> bool:
+    pairs = list(zip(map(_kind, row), kinds, strict=False))
+    has_text = any(found == "text" != expected for found, expected in pairs)
+    return not has_text and ("number", "number") in pairs and len(row) >= len(kinds) - kinds.count("text")
+
+
+def _row_above(rows: list[list[str]], index: int) -> int | None:
+    return next((above for above in reversed(range(index)) if rows[above]), None)
+
+
+def _is_damaged_data(row: list[str], kinds: list[str]) -> bool:
+    numbers = [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number" and is_number(cell)]
+    if len(row) < len(kinds):
+        return len(numbers) == len(row)
+    # Instruments name channels 1, 2, ...; no one names them 0.25. "Rate,200.0" is a label with its value.
+    fractions = any(not cell.strip().isdigit() for cell in numbers)
+    return fractions and (is_number(row[0]) or len(numbers) > 1)
+
+
+def _find_header(lines: list[str], delimiter: str, kinds: list[str]) -> tuple[list[str], list[str]]:
+    """The last line above the data that is wide enough; a row of units may follow it."""
+    rows = [_split_header(_COMMENT.sub("", line, count=1), delimiter, len(kinds)) for line in lines]
+    commented = [bool(_COMMENT.match(line)) for line in lines]
+    wide = [
+        (row, comment)
+        for row, comment in zip(rows, commented, strict=True)
+        if row and (len(row) == len(kinds) if comment or delimiter == SPACES else len(row) >= len(kinds))
+    ]
+    rows = [row for row, comment in wide if not comment] or [row for row, _ in wide]
+    if not rows:
+        return [], []
+    last = [cell.strip("()[] ") for cell in rows[-1][: len(kinds)]]
+    bracketed = all(cell[:1] in "([" for cell in rows[-1][: len(kinds)])
+    if len(rows) > 1 and (bracketed or all(map(_UNIT.fullmatch, last))):
+        return rows[-2], last
+    return rows[-1], []
+
+
+def _split_header(line: str, delimiter: str, width: int) -> list[str]:
+    cells = split_line(line, delimiter)
+    if delimiter == SPACES and len(cells) > width:
+        cells = re.split(r"\s+(?![\s(\[])", line.strip())  # keeps "Drive (V)" together
+        cells = cells if len(cells) == width else re.split(r"\s{2,}|\t", line.strip())
+    return [" ".join(cell.split()) for cell in cells]
+
+
+def _column(title: str, unit: str, kind: str) -> Column:
+    name = title
+    if (match := _BRACKETED.fullmatch(title)) or (
+        (match := _SUFFIXED.fullmatch(title)) and _is_unit(match[2])
+    ):
+        name, unit = match[1], match[2]
+    return Column(title, name, unit, kind == "number")
+
+
+def _is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text)) and text.lower() not in ("a", "m", "-")

@@ -1,0 +1,45 @@
+"""Model files: JSON with a format version."""
+
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from rtident.base.errors import InputError
+from rtident.base.settings import validate
+from rtident.files.atomic import check_output, user_output
+from rtident.files.decoding import read_stored_json
+from rtident.numerics.model import Model
+
+_FORMAT = "rtident-model"
+_VERSION = 1
+_MAX_BYTES = 4 << 20
+
+
+def model_content(model: Model) -> dict[str, Any]:
+    return {"format": _FORMAT, "format_version": _VERSION, **model.model_dump()}
+
+
+def model_bytes(model: Model) -> bytes:
+    return json.dumps(model_content(model), indent=1, allow_nan=False).encode() + b"\n"
+
+
+def check_model_output(path: Path) -> None:
+    check_output(path, "a model file", lambda head: _FORMAT.encode() in head)
+
+
+def save_model(model: Model, path: str | PathLike[str]) -> None:
+    """Write a model file. It may replace another model file, but no other file."""
+    check_model_output(Path(path))
+    with user_output(Path(path)) as file:
+        file.write(model_bytes(model))
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """Read a model file, or a saved payload of the `model` topic."""
+    content = read_stored_json(Path(path), _FORMAT, _VERSION, _MAX_BYTES)
+    content.pop("timestamp", None)
+    try:
+        return validate(Model, content)
+    except InputError as error:
+        raise InputError(f"{path} is a damaged model file:\n{error}") from None

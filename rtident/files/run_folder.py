@@ -1,0 +1,137 @@
+"""The layout of a run folder, and reading one, whole or cut short by a crash."""
+
+import io
+import json
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from nptdms import TdmsFile
+from pydantic import ConfigDict, Field
+
+from rtident.base.block import Block
+from rtident.base.errors import InputError
+from rtident.base.settings import Name, Section, validate
+from rtident.files.atomic import RUN_MANIFEST
+from rtident.files.decoding import read_stored_json
+from rtident.files.model_file import load_model
+from rtident.files.record import READ_SAMPLES, Record, split_at_gaps
+from rtident.numerics.model import Units
+
+FORMAT = "rtident-run"
+VERSION = 1
+SAMPLES = "samples.tdms"
+EVENTS = "events.jsonl"
+SUMMARY = "summary.json"
+GROUP = "samples"
+CHANNELS = ("drive", "measured", "sample_index", "railed")
+RAMP_DOWN = "ramp_down"  # the event from which on the model no longer follows the filter
+
+_LEAD_IN = struct.Struct("<4sIIQQ")
+_MAX_MANIFEST_BYTES = 4 << 20
+
+
+class _Manifest(Section):
+    model_config = ConfigDict(extra="ignore")
+    rate_hz: float = Field(gt=0)
+    units: Units
+    models: list[Name] = Field(min_length=1)
+
+
+def checkpoint_path(folder: Path, model: str, label: str) -> Path:
+    return folder / "models" / model / f"{label}.json"
+
+
+def open_run(folder: Path) -> Record:
+    if not (folder / RUN_MANIFEST).is_file():
+        raise InputError(f"{folder} is not a run folder: it has no {RUN_MANIFEST}. Give one run's own folder")
+    content = read_stored_json(folder / RUN_MANIFEST, FORMAT, VERSION, _MAX_MANIFEST_BYTES)
+    try:
+        manifest = validate(_Manifest, content)
+    except InputError as error:
+        raise InputError(f"{folder / RUN_MANIFEST} is damaged:\n{error}") from None
+    start_models = {name: load_model(checkpoint_path(folder, name, "start")) for name in manifest.models}
+    with _open_channels(folder / SAMPLES) as (channels, ignored_bytes):
+        samples = min(map(len, channels), default=0)
+    notes = (
+        [f"{SAMPLES} ends in {ignored_bytes:,} incomplete bytes, which were left out"]
+        if ignored_bytes
+        else []
+    )
+
+    def blocks() -> Iterator[Block]:
+        with _open_channels(folder / SAMPLES) as (channels, _):
+            for start in range(0, samples, READ_SAMPLES):
+                span = slice(start, min(samples, start + READ_SAMPLES))
+                drive, measured, index, railed = (np.array(channel[span]) for channel in channels)
+                yield from split_at_gaps(index, drive, measured, railed.astype(np.bool_))
+
+    return Record(
+        samples, manifest.rate_hz, manifest.units, blocks, notes, start_models, _ramp_down(folder, notes)
+    )
+
+
+def _ramp_down(folder: Path, notes: list[str]) -> int | None:
+    try:
+        with (folder / EVENTS).open("rb") as lines:
+            for line in lines:
+                if line.endswith(b"\n") and line.strip() and (event := json.loads(line))["kind"] == RAMP_DOWN:
+                    return int(event["sample"])
+    except (OSError, ValueError, KeyError, TypeError):
+        notes.append(f"{EVENTS} cannot be read, so the model includes any ramp-down")
+    return None
+
+
+@contextmanager
+def _open_channels(path: Path) -> Iterator[tuple[list[Any], int]]:
+    """The channels as far as whole segments go, and how many bytes lie beyond."""
+    try:
+        with path.open("rb", buffering=0) as file:
+            size_bytes = path.stat().st_size
+            whole_bytes = _end_of_whole_segments(file, size_bytes)
+            if not whole_bytes:
+                yield [], size_bytes
+                return
+            with TdmsFile.open(io.BufferedReader(_Prefix(file, whole_bytes))) as tdms:
+                yield [tdms[GROUP][name] for name in CHANNELS], size_bytes - whole_bytes
+    except (OSError, ValueError, KeyError, EOFError, struct.error) as error:
+        raise InputError(f"{path} cannot be read: {error}. Restore it from a copy") from None
+
+
+def _end_of_whole_segments(file: BinaryIO, size_bytes: int) -> int:
+    end = 0
+    while len(lead_in := file.read(_LEAD_IN.size)) == _LEAD_IN.size:
+        tag, _, _, length, _ = _LEAD_IN.unpack(lead_in)
+        if tag != b"TDSm" or end + _LEAD_IN.size + length > size_bytes:
+            break
+        end = file.seek(length, io.SEEK_CUR)
+    file.seek(0)
+    return end
+
+
+class _Prefix(io.RawIOBase):
+    """A file that seems to end early."""
+
+    def __init__(self, file: BinaryIO, size_bytes: int) -> None:
+        self._file, self._size_bytes = file, size_bytes
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return (
+            self._file.seek(self._size_bytes + offset)
+            if whence == io.SEEK_END
+            else self._file.seek(offset, whence)
+        )
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._file.read(max(0, min(len(buffer), self._size_bytes - self._file.tell())))
+        buffer[: len(data)] = data
+        return len(data)

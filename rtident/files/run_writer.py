@@ -1,0 +1,112 @@
+"""Writing a run folder. Every method can raise OSError and leaves a folder that still opens."""
+
+import io
+import json
+import os
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nptdms import ChannelObject, TdmsWriter
+
+from rtident.base.block import Block, Event, Floats
+from rtident.base.errors import InputError, describe_os_error
+from rtident.files import run_folder
+from rtident.files.atomic import RUN_MANIFEST, replacing
+from rtident.files.model_file import model_bytes
+from rtident.numerics.model import Model
+
+
+def check_new_folder(folder: Path) -> None:
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(
+                f"{folder} is in use, and nothing overwrites an earlier run. Give a new or empty folder"
+            )
+    except OSError as error:
+        raise InputError(f"cannot use {folder}: {describe_os_error(error)}") from None
+
+
+class RunWriter:
+    def __init__(self, folder: Path, manifest: dict[str, Any], models: dict[str, Model]) -> None:
+        self.folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as files:
+            # Exclusive creation: of two runs given one folder, the second fails here.
+            self._samples = files.enter_context((folder / run_folder.SAMPLES).open("xb", buffering=0))
+            self._events = files.enter_context((folder / run_folder.EVENTS).open("xb", buffering=0))
+            self.write_checkpoints("start", models)
+            header = {"format": run_folder.FORMAT, "format_version": run_folder.VERSION}
+            self.write_json(RUN_MANIFEST, header | manifest | {"models": list(models)})
+            self._files = files.pop_all()
+        self._segment = io.BytesIO()
+        self._tdms = TdmsWriter(self._segment)
+        self._names = [*run_folder.CHANNELS, *(f"estimate/{name}" for name in models)]
+        units = manifest["units"]
+        timing = {"wf_increment": 1 / manifest["rate_hz"], "wf_start_offset": 0.0}
+        channel_units = [units["drive"], units["measured"], "", ""] + [units["measured"]] * len(models)
+        self._properties: list[dict[str, Any]] = [timing | {"unit_string": unit} for unit in channel_units]
+
+    def write_samples(self, parts: list[tuple[Block, list[Floats]]]) -> None:
+        """One TDMS segment of these blocks, each with one estimate per model."""
+        rows = [
+            (
+                b.drive,
+                b.measured,
+                np.arange(b.first_sample, b.end_sample),
+                b.railed.view(np.uint8),
+                *estimates,
+            )
+            for b, estimates in parts
+        ]
+        self._segment.seek(0)
+        self._tdms.write_segment(
+            [
+                ChannelObject(run_folder.GROUP, name, np.concatenate(pieces), properties)
+                for name, pieces, properties in zip(
+                    self._names, zip(*rows, strict=True), self._properties, strict=True
+                )
+            ]
+        )
+        self._properties = [{}] * len(self._names)
+        with self._segment.getbuffer() as buffer, buffer[: self._segment.tell()] as data:
+            _append_whole(self._samples, data)
+
+    def write_event(self, event: Event) -> None:
+        line = json.dumps(asdict(event) | {"timestamp": time.time()}) + "\n"
+        _append_whole(self._events, memoryview(line.encode()))
+
+    def write_checkpoints(self, label: str, models: dict[str, Model]) -> None:
+        for name, model in models.items():
+            path = run_folder.checkpoint_path(self.folder, name, label)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            # On Windows a reader of the old checkpoint blocks the swap, which must not end a run.
+            with suppress(*([PermissionError] if path.exists() else [])), replacing(path) as file:
+                file.write(model_bytes(model))
+
+    def write_json(self, name: str, content: dict[str, Any]) -> None:
+        with replacing(self.folder / name) as file:
+            file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
+
+    def sync(self) -> None:
+        os.fsync(self._samples.fileno())
+        os.fsync(self._events.fileno())
+
+    def close(self) -> None:
+        self._files.close()
+
+
+def _append_whole(file: io.FileIO, data: memoryview) -> None:
+    """All or nothing, so that other programs never meet half a segment after a full disk."""
+    start, written = file.tell(), 0
+    try:
+        while written < len(data):
+            with data[written:] as rest:
+                written += file.write(rest)
+    except OSError:
+        with suppress(OSError):
+            file.truncate(file.seek(start))
+        raise

@@ -1,0 +1,128 @@
+"""The bounded queues between the sampling thread and the MQTT client."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtident.base.block import Block, Floats
+from rtident.mqtt.payloads import MESSAGE_SAMPLES, Stream, encode, metrics_content
+from rtident.numerics.estimator import Window
+
+
+class Outgoing(NamedTuple):
+    topic: str
+    payloads: list[bytes]
+    timestamp: float
+
+
+@dataclass(slots=True)
+class _Samples:
+    stream: Stream
+    first_sample: int
+    signals: Floats
+    sample_zero_timestamp: float
+
+    @property
+    def messages(self) -> int:
+        return -(-self.signals.shape[1] // MESSAGE_SAMPLES)
+
+
+class Outbox:
+    """When full it drops the oldest and counts them. Encoding is left to the taker, off the sample path."""
+
+    def __init__(self, rate_hz: float, capacity_messages: int) -> None:
+        self.on_ready: Callable[[], object] = lambda: None  # called when it stops being empty
+        self._rate_hz, self._capacity = rate_hz, capacity_messages
+        self._lock = threading.Lock()
+        self._samples: deque[_Samples] = deque()
+        self._windows: deque[tuple[str, Window, float]] = deque()
+        self._sample_messages = self._taken = self._dropped = 0
+        self._taker_waits = True
+
+    def __len__(self) -> int:
+        return self._sample_messages + len(self._windows)
+
+    @property
+    def dropped_messages(self) -> int:
+        return self._dropped
+
+    def put(
+        self,
+        stream: Stream,
+        model: str,
+        block: Block,
+        estimate: Floats,
+        windows: list[Window],
+        sample_zero_timestamp: float,
+    ) -> None:
+        skip = -block.first_sample % stream.step
+        signals = np.array(
+            [signal[skip :: stream.step] for signal in (block.drive, block.measured, estimate)]
+        )
+        samples = _Samples(stream, block.first_sample + skip, signals, sample_zero_timestamp)
+        with self._lock:
+            if samples.messages:
+                self._samples.append(samples)
+                self._sample_messages += samples.messages
+            while self._sample_messages > self._capacity:
+                messages = self._samples.popleft().messages
+                self._sample_messages -= messages
+                self._dropped += messages
+            self._windows.extend((model, window, sample_zero_timestamp) for window in windows)
+            while len(self._windows) > self._capacity:
+                self._windows.popleft()
+                self._dropped += 1
+            wake, self._taker_waits = self._taker_waits, False
+        if wake:
+            self.on_ready()
+
+    def take(self) -> Outgoing | None:
+        """The next message; None if there is none, in which case `on_ready` will be called."""
+        with self._lock:
+            self._taken += 1
+            # Estimates go first, for their latency; under a backlog metrics still get a turn.
+            if self._samples and not (self._windows and self._taken % 10 == 0):
+                samples = self._take_samples()
+            elif self._windows:
+                samples, (model, window, zero) = None, self._windows.popleft()
+            else:
+                self._taker_waits = True
+                return None
+        if samples is None:
+            timestamp = zero + window.last_sample / self._rate_hz
+            return Outgoing(
+                f"metrics/{model}", [encode(metrics_content(window, self._rate_hz, timestamp))], timestamp
+            )
+        stream = samples.stream
+        last_sample = samples.first_sample + (samples.signals.shape[1] - 1) * stream.step
+        timestamp = samples.sample_zero_timestamp + last_sample / self._rate_hz
+        return Outgoing(
+            stream.topic, stream.encode(samples.first_sample, samples.signals, timestamp), timestamp
+        )
+
+    def count_dropped(self, messages: int) -> None:
+        with self._lock:
+            self._dropped += messages
+
+    def drop_all(self) -> None:
+        with self._lock:
+            self._dropped += len(self)
+            self._samples.clear()
+            self._windows.clear()
+            self._sample_messages = 0
+
+    def _take_samples(self) -> _Samples:
+        head = self._samples[0]
+        self._sample_messages -= 1
+        if head.messages == 1:
+            return self._samples.popleft()
+        part = _Samples(
+            head.stream, head.first_sample, head.signals[:, :MESSAGE_SAMPLES], head.sample_zero_timestamp
+        )
+        head.first_sample += MESSAGE_SAMPLES * head.stream.step
+        head.signals = head.signals[:, MESSAGE_SAMPLES:]
+        return part

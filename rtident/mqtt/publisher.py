@@ -1,0 +1,223 @@
+"""The MQTT client: it connects, reconnects and empties the outbox. Nothing waits for it."""
+
+import asyncio
+import logging
+import socket
+import ssl
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import aiomqtt
+import orjson
+
+from rtident.base.errors import InputError
+from rtident.mqtt.outbox import Outbox
+from rtident.mqtt.payloads import encode
+from rtident.rig.broker import BrokerAccess
+
+_TIMEOUT_S = 2.0
+_KEEPALIVE_S = 5
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 3.0
+_FIRST_ATTEMPT_WAIT_S = 1.0
+_REFUSED_CREDENTIALS = (134, 135)
+
+_LOGGER = logging.getLogger("rtident.mqtt")  # connection trouble is reported through `notify` instead
+_LOGGER.addHandler(logging.NullHandler())
+_LOGGER.propagate = False
+
+
+class Publisher:
+    """Streams go at QoS 0. State (status, models, health) goes at QoS 1, and only its latest value is kept.
+
+    An acknowledged state message shows that all sent before it arrived. When a connection is lost, whatever
+    was sent since counts as dropped, so no loss goes uncounted.
+    """
+
+    def __init__(
+        self,
+        access: BrokerAccess,
+        rig: str,
+        outbox: Outbox,
+        will: Callable[[], dict[str, Any]],
+        notify: Callable[[str, str], None],
+    ) -> None:
+        self.connected = False
+        self.pause_s = 0.0  # after each streamed message
+        self._access, self._prefix, self._outbox = access, f"rtident/{rig}/", outbox
+        self._will, self._notify = will, notify
+        self._identifier = f"rtident{uuid.uuid4().hex[:16]}"
+        self._state: dict[str, tuple[bytes, bool]] = {}
+        self._unsent: dict[str, None] = {}  # an ordered set of topics
+        self._stream_ready, self._state_ready, self._attempted = (
+            asyncio.Event(),
+            asyncio.Event(),
+            asyncio.Event(),
+        )
+        self._sent = self._confirmed = 0
+        self._streaming = self._publishing_state = self._closing = self._outage_reported = False
+        self._refusal: InputError | None = None
+        self._latency_s = 0.0
+        loop = asyncio.get_running_loop()
+        outbox.on_ready = lambda: loop.call_soon_threadsafe(self._stream_ready.set)
+        self._task = asyncio.create_task(self._stay_connected())
+
+    def set_state(self, topic: str, content: dict[str, Any], *, retain: bool = True) -> None:
+        self._state[topic] = (encode(content), retain)
+        self._unsent.pop(topic, None)
+        self._unsent[topic] = None
+        self._state_ready.set()
+
+    def take_latency_s(self) -> float:
+        """The longest way from a sample to the socket since the last call."""
+        latency_s, self._latency_s = self._latency_s, 0.0
+        return latency_s
+
+    async def check_first_attempt(self) -> None:
+        """An absent broker may come later; a wrong password or certificate will not get better."""
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._attempted.wait(), _FIRST_ATTEMPT_WAIT_S)
+        if self._refusal:
+            raise self._refusal
+
+    async def flush(self, timeout_s: float) -> None:
+        """Wait, while there is a connection, until all that is queued has gone."""
+        deadline = time.monotonic() + timeout_s
+        while self.connected and time.monotonic() < deadline:
+            if not (len(self._outbox) or self._unsent or self._streaming or self._publishing_state):
+                return
+            await asyncio.sleep(0.002)
+
+    async def close(self) -> None:
+        self._closing = True
+        while not self._task.done():  # Python 3.11's wait_for, inside aiomqtt, can swallow a cancellation
+            self._task.cancel()
+            await asyncio.wait([self._task], timeout=0.5)
+        self._outbox.on_ready = lambda: None
+        self._outbox.drop_all()
+
+    async def _stay_connected(self) -> None:
+        retry_s = _FIRST_RETRY_S
+        while not self._closing:
+            began = time.monotonic()
+            try:
+                await self._serve_one_connection()
+            except Exception as error:  # whatever the network does, sampling goes on
+                self._report_failure(error)
+            self._attempted.set()
+            lasted = time.monotonic() - began > 2 * _LONGEST_RETRY_S
+            retry_s = _FIRST_RETRY_S if lasted else min(2 * retry_s, _LONGEST_RETRY_S)
+            await asyncio.sleep(retry_s)
+
+    def _report_failure(self, error: Exception) -> None:
+        url, message = self._access.url, f"no connection to {self._access.url} ({error})"
+        if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_CREDENTIALS:
+            message = f"{url} refused the login. Check mqtt.username and the password"
+            self._refusal = InputError(message)
+        elif isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+            message = f"the certificate of {url} is not trusted ({cause.verify_message}). Check mqtt.ca_file"
+            self._refusal = InputError(message)
+        if not self._outage_reported and (self._attempted.is_set() or not self._refusal):
+            self._outage_reported = True
+            self._notify("broker_lost", f"{message}. Sampling and recording go on while rtident retries")
+
+    async def _serve_one_connection(self) -> None:
+        access = self._access
+        client = aiomqtt.Client(
+            access.host,
+            access.port,
+            username=access.username,
+            password=access.password,
+            tls_context=access.tls,
+            identifier=self._identifier,
+            will=aiomqtt.Will(self._prefix + "status", encode(self._will()), qos=1, retain=True),
+            timeout=_TIMEOUT_S,
+            keepalive=_KEEPALIVE_S,
+            max_queued_incoming_messages=16,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            logger=_LOGGER,
+        )
+        try:
+            async with client:
+                await self._serve(client)
+        finally:
+            await _release(client)
+
+    async def _serve(self, client: aiomqtt.Client) -> None:
+        self.connected = True
+        self._attempted.set()
+        if self._outage_reported:
+            self._outage_reported = False
+            self._notify("broker_connected", f"connected to {self._access.url}")
+        self._unsent = dict.fromkeys(topic for topic, (_, retain) in self._state.items() if retain)
+        jobs = (self._send_state, self._send_stream, self._watch_status)
+        tasks = [asyncio.create_task(job(client)) for job in jobs]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            self.connected = False
+            if not self._closing or self._unsent or self._publishing_state:
+                _cut(client)  # a polite goodbye would cancel the will, and leave a stale status
+            while not all(task.done() for task in tasks):
+                for task in tasks:
+                    task.cancel()
+                await asyncio.wait(tasks, timeout=0.1)
+            await asyncio.gather(*tasks, return_exceptions=True)
+            self._outbox.count_dropped(self._sent - self._confirmed)
+            self._confirmed, self._streaming, self._publishing_state = self._sent, False, False
+
+    async def _send_stream(self, client: aiomqtt.Client) -> None:
+        while True:
+            self._stream_ready.clear()
+            self._streaming = True
+            while outgoing := self._outbox.take():
+                self._sent += len(outgoing.payloads)
+                for payload in outgoing.payloads:
+                    await client.publish(self._prefix + outgoing.topic, payload)
+                self._latency_s = max(self._latency_s, time.time() - outgoing.timestamp)
+                if self.pause_s:
+                    await asyncio.sleep(self.pause_s)
+            self._streaming = False
+            await self._stream_ready.wait()
+
+    async def _send_state(self, client: aiomqtt.Client) -> None:
+        while True:
+            self._state_ready.clear()
+            while self._unsent:
+                topic = next(iter(self._unsent))
+                del self._unsent[topic]
+                (payload, retain), sent = self._state[topic], self._sent
+                self._publishing_state = True
+                await client.publish(self._prefix + topic, payload, qos=1, retain=retain)
+                self._confirmed, self._publishing_state = sent, False
+            await self._state_ready.wait()
+
+    async def _watch_status(self, client: aiomqtt.Client) -> None:
+        """A broker that wakes from a freeze can publish an old connection's will after the new status."""
+        await client.subscribe(self._prefix + "status")
+        async for message in client.messages:
+            with suppress(ValueError, AttributeError):
+                if orjson.loads(message.payload).get("state") == "offline" and "status" in self._state:
+                    self._unsent["status"] = None
+                    self._state_ready.set()
+
+
+def _cut(client: aiomqtt.Client) -> None:
+    """aiomqtt 2 has no public way to drop a connection."""
+    if isinstance(connection := client._client.socket(), socket.socket):
+        with suppress(OSError):
+            socket.socket.shutdown(connection, socket.SHUT_RDWR)
+
+
+async def _release(client: aiomqtt.Client) -> None:
+    """After a timeout aiomqtt leaves its socket open, one more with every retry."""
+    _cut(client)
+    for _ in range(20):
+        if client._client.socket() is None:
+            break
+        await asyncio.sleep(0.005)  # paho closes it on reading the end of the stream
+    if client._disconnected.done() and not client._disconnected.cancelled():
+        client._disconnected.exception()  # or asyncio prints it as never retrieved

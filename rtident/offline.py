@@ -1,0 +1,216 @@
+"""Stored samples, through the same estimators and metrics as a live run."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtident.base.block import Event, Floats
+from rtident.base.errors import InputError
+from rtident.base.settings import choices
+from rtident.base.settings import validate as validate_settings
+from rtident.files.atomic import check_output, user_output
+from rtident.files.numbers import DecimalMark
+from rtident.files.record import Record, check_rate_hz, split_at_gaps
+from rtident.files.sources import Column, open_record
+from rtident.files.table import Progress, ignore_progress
+from rtident.numerics.efln import as_signal
+from rtident.numerics.estimator import Estimator
+from rtident.numerics.metrics import Errors
+from rtident.numerics.model import DEFAULT_KIND, Kind, Model, Predictor, Units
+from rtident.rig.models import ModelSettings, starting_model
+
+_PREDICTION_HEADER = b"sample,time_s,drive,estimate\n"
+_EXTRAPOLATION_MARGIN = 0.05
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    model: Model
+    tracking: Errors
+    frozen: Errors
+    estimate: Floats  # one per sample: before its update while learning, frozen afterwards
+    rejected_samples: int
+
+
+@dataclass(frozen=True)
+class FitResult:
+    samples: int
+    rate_hz: float
+    lost_samples: int
+    models: dict[str, FittedModel]
+    events: list[Event]  # stalls and divergences
+    notes: list[str]  # what the reader assumed or left out
+
+
+def fit(
+    drive: ArrayLike,
+    measured: ArrayLike,
+    rate_hz: float,
+    *,
+    validate: float | None = None,
+    warm_start: Model | None = None,
+    settings: dict[str, Any] | None = None,
+) -> FitResult:
+    """Learn a model from arrays in physical units.
+
+    `validate` is the share at the end that is only scored. `settings` has the keys of a rig file's model.
+    """
+    drive, measured = as_signal(drive, "drive"), as_signal(measured, "measured")
+    if len(drive) != len(measured):
+        raise InputError(
+            f"drive has {len(drive)} samples and measured {len(measured)}; they must be equally long"
+        )
+    index, railed = np.arange(len(drive)), np.zeros(len(drive), np.bool_)
+    record = Record(
+        len(drive), check_rate_hz(rate_hz), Units(), lambda: split_at_gaps(index, drive, measured, railed)
+    )
+    return fit_record(record, (), validate, warm_start, settings)
+
+
+def fit_file(
+    path: str | PathLike[str],
+    *,
+    drive: Column | None = None,
+    measured: Column | None = None,
+    rate_hz: float | None = None,
+    decimal: DecimalMark | None = None,
+    models: Sequence[str] = (),
+    validate: float | None = None,
+    warm_start: Model | None = None,
+    settings: dict[str, Any] | None = None,
+) -> FitResult:
+    """Like `fit`, for delimited text or a run folder. A run folder brings its own models and settings."""
+    record = open_record(Path(path), {"drive": drive, "measured": measured}, rate_hz, decimal=decimal)
+    return fit_record(record, models, validate, warm_start, settings)
+
+
+def fit_record(
+    record: Record,
+    names: Sequence[str],
+    validate: float | None,
+    warm_start: Model | None,
+    settings: dict[str, Any] | None = None,
+    *,
+    keep_estimates: bool = True,
+    progress: Progress = ignore_progress,
+) -> FitResult:
+    learn_samples = _learn_samples(record.samples, validate)
+    starts = _starting_models(record, names, learn_samples, warm_start, settings)
+    estimators = [Estimator(name, model) for name, model in starts.items()]
+    estimates = np.empty((len(estimators), record.samples if keep_estimates else 0))
+    events: list[Event] = []
+    done = end_sample = 0
+    for estimator in estimators:
+        estimator.keep_model_at = record.ramp_down_sample
+    for block in record.blocks():
+        split = min(max(learn_samples - done, 0), len(block))
+        for part in filter(len, (block.part(0, split), block.part(split))):
+            for estimator, row in zip(estimators, estimates, strict=True):
+                if done == learn_samples:
+                    estimator.stop_learning()
+                outcome = estimator.process(part)
+                events += outcome.events
+                if keep_estimates:
+                    row[done : done + len(part)] = outcome.estimate
+            done += len(part)
+        end_sample = block.end_sample
+        progress("fitting", done / record.samples)
+    fitted = {
+        e.name: FittedModel(e.model(), e.scores().tracking, e.scores().frozen, row, e.rejected_samples)
+        for e, row in zip(estimators, estimates, strict=True)
+    }
+    for name, result in fitted.items():
+        if result.tracking.rmse is None:
+            raise InputError(
+                f"{name}: no sample was usable. Check the columns, and the units if you warm-start"
+            )
+    return FitResult(record.samples, record.rate_hz, end_sample - done, fitted, events, record.notes)
+
+
+def fit_summary(result: FitResult) -> dict[str, Any]:
+    models = {
+        name: {
+            "tracking": asdict(m.tracking),
+            "frozen": asdict(m.frozen),
+            "rejected_samples": m.rejected_samples,
+        }
+        for name, m in result.models.items()
+    }
+    units = next(iter(result.models.values())).model.units.model_dump()
+    counts = {"samples": result.samples, "rate_hz": result.rate_hz, "lost_samples": result.lost_samples}
+    return counts | {"units": units, "models": models}
+
+
+def _learn_samples(samples: int, validate: float | None) -> int:
+    if not samples:
+        raise InputError("the record holds no samples")
+    if not validate:
+        return samples
+    if not 0 < validate < 1:
+        raise InputError(f"validate must be a share between 0 and 1, such as 0.4, not {validate:g}")
+    if not 0 < (learn_samples := round(samples * (1 - validate))) < samples:
+        raise InputError(f"{samples} samples are too few to hold back a share of {validate:g}")
+    return learn_samples
+
+
+def _starting_models(
+    record: Record,
+    names: Sequence[str],
+    learn_samples: int,
+    warm_start: Model | None,
+    settings: dict[str, Any] | None,
+) -> dict[str, Model]:
+    recorded = record.start_models
+    valid = list(dict.fromkeys([*recorded, *get_args(Kind)]))
+    changes = validate_settings(ModelSettings, settings or {}, key="settings")
+    starts = {}
+    for name in names or recorded or [DEFAULT_KIND]:
+        if name not in valid:
+            raise InputError(f"there is no model {name!r}. {choices(name, valid)}")
+        if name in recorded and not (warm_start or settings):
+            starts[name] = recorded[name]
+        else:
+            starts[name] = starting_model(
+                changes, record.rate_hz, record.units, lambda: record.scaling(learn_samples), warm_start
+            )
+    return starts
+
+
+def check_prediction_output(path: Path, source: Path) -> None:
+    if path.exists() and source.exists() and path.samefile(source):
+        raise InputError(f"{path} is the input as well. Choose another name for --out")
+    check_output(path, "an earlier prediction", lambda head: head.startswith(_PREDICTION_HEADER))
+
+
+def write_prediction(model: Model, record: Record, path: Path, progress: Progress) -> list[str]:
+    """Write the CSV; return notes for the user."""
+    predictor, (low, high) = Predictor(model), model.scaling.drive_range
+    margin = _EXTRAPOLATION_MARGIN * (high - low)
+    done = next_sample = outside = unusable = 0
+    with user_output(path) as file:
+        file.write(_PREDICTION_HEADER)
+        for block in record.blocks():
+            estimate = predictor.process(block.drive, after_gap=block.first_sample != next_sample)
+            rows = zip(
+                range(block.first_sample, block.end_sample),
+                block.drive.tolist(),
+                estimate.tolist(),
+                strict=True,
+            )
+            text = "".join(f"{i},{i / record.rate_hz!r},{drive!r},{value!r}\n" for i, drive, value in rows)
+            file.write(text.replace("nan", "").encode())
+            outside += int(((block.drive < low - margin) | (block.drive > high + margin)).sum())
+            unusable += int(np.isnan(estimate).sum())
+            done, next_sample = done + len(block), block.end_sample
+            progress("predicting", done / record.samples)
+    notes = list(record.notes)
+    if outside:
+        notes.append(f"{outside:,} drive values lie outside {low:g} to {high:g}, where the model was learnt")
+    if unusable:
+        notes.append(f"{unusable:,} rows have no usable drive value, and so an empty estimate")
+    return notes

@@ -1,0 +1,143 @@
+"""From a rig file to checked settings and an unopened driver."""
+
+import tomllib
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from rtident.base.errors import InputError
+from rtident.base.settings import Name, Section, choices, validate
+from rtident.drive.excitation import KINDS, Excitation
+from rtident.driver import Calibration, Driver, Request
+from rtident.files.decoding import read_text
+from rtident.numerics.model import DEFAULT_KIND
+from rtident.rig.broker import MqttSettings, check_url
+from rtident.rig.models import ModelSettings
+from rtident.rig.physics import Amplifier, Limits, Sensor, drive_limits
+
+_MAX_BYTES = 1 << 20
+_PHYSICAL_TABLES = ("limits", "amplifier", "sensor")
+
+
+class RigSettings(Section):
+    name: Name
+    rate_hz: float | None = Field(None, ge=1e-3, le=1e6)
+    block_ms: float | None = Field(None, ge=1, le=1000)
+    duration_s: float | None = Field(None, gt=0, le=1e9)
+    driver: dict[str, Any]
+    excitation: dict[str, Any] | None = None
+    limits: Limits | None = None
+    amplifier: Amplifier | None = None
+    sensor: Sensor | None = None
+    models: dict[Name, ModelSettings] = Field(
+        default_factory=lambda: {str(DEFAULT_KIND): ModelSettings()}, min_length=1, max_length=16
+    )
+    mqtt: MqttSettings = Field(default_factory=MqttSettings)
+
+    @model_validator(mode="after")
+    def _check_names_differ(self) -> Self:
+        if len({name.casefold() for name in self.models}) < len(self.models):
+            raise ValueError("models: names must differ by more than case, because each gets a folder")
+        return self
+
+
+@dataclass(frozen=True)
+class Rig:
+    settings: RigSettings
+    driver: Driver
+    excitation: Excitation | None
+    request: Request
+
+    def in_force(self) -> dict[str, Any]:
+        """The settings with their defaults filled in. They hold no password."""
+        content = self.settings.model_dump(mode="json", exclude_none=True)
+        content["driver"] = {"kind": content["driver"]["kind"]} | self.driver.settings.model_dump(
+            mode="json", exclude_none=True
+        )
+        if self.excitation:
+            content["excitation"] = self.excitation.model_dump(mode="json", exclude_none=True)
+        return content
+
+
+def load_rig(path: Path, *, duration_s: float | None = None, broker: str | None = None) -> Rig:
+    try:
+        content = tomllib.loads(read_text(path, _MAX_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = (
+            " In a Windows path, use forward slashes or 'single quotes'."
+            if "scape" in str(error) or "hex" in str(error)
+            else ""
+        )
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    content = with_flags(content, duration_s, broker)
+    try:
+        return build_rig(content, path.parent)
+    except InputError as error:
+        raise InputError(f"in {path}:\n{error}") from None
+
+
+def with_flags(content: dict[str, Any], duration_s: float | None, broker: str | None) -> dict[str, Any]:
+    """Command-line flags win over the file."""
+    if duration_s is not None:
+        if not 0 < duration_s <= 1e9:
+            raise InputError(f"--duration must be a positive number of seconds, not {duration_s:g}")
+        content = content | {"duration_s": duration_s}
+    if broker is not None and isinstance(mqtt := content.get("mqtt", {}), dict):
+        content = content | {"mqtt": mqtt | {"broker": check_url(broker)}}
+    return content
+
+
+def build_rig(content: dict[str, Any], folder: Path = Path()) -> Rig:
+    if "driver" not in content:
+        validate(RigSettings, content, folder=folder)  # fails, and names a misspelt table
+    driver = build_driver(content["driver"], folder)
+    content = _with_defaults(content, driver)
+    settings = validate(RigSettings, content, folder=folder)
+    excitation, limits, calibration = None, None, Calibration()
+    if settings.limits and settings.amplifier and settings.sensor:
+        amplifier, sensor = settings.amplifier, settings.sensor
+        calibration = Calibration(
+            amplifier.gain or 1.0, amplifier.offset_v, sensor.sensitivity_v_per_um, sensor.offset_v
+        )
+        if driver.has_output:
+            limits = drive_limits(settings.limits, amplifier)
+            kind = _kind_of(settings.excitation, "excitation", list(KINDS))
+            excitation = validate(KINDS[kind], settings.excitation, key="excitation", folder=folder)
+    block_s = settings.block_ms and settings.block_ms / 1e3
+    return Rig(settings, driver, excitation, Request(settings.rate_hz, block_s, calibration, limits))
+
+
+def build_driver(table: object, folder: Path) -> Driver:
+    found = {point.name: point for point in entry_points(group="rtident.drivers")}
+    kind = _kind_of(table, "driver", sorted(found))
+    assert isinstance(table, dict)
+    try:
+        driver_class: type[Driver] = found[kind].load()
+    except ImportError as error:
+        raise InputError(f"driver.kind: {kind!r} cannot be loaded: {error}. Install what it needs") from None
+    options = {key: value for key, value in table.items() if key != "kind"}
+    return driver_class(validate(driver_class.Settings, options, key="driver", folder=folder))
+
+
+def _kind_of(table: object, key: str, valid: list[str]) -> str:
+    kind = table.get("kind") if isinstance(table, dict) else None
+    if kind is None:
+        raise InputError(f"{key}.kind: is missing from the table [{key}]. {choices('', valid)}")
+    if kind not in valid:
+        raise InputError(f"{key}.kind: there is no {kind!r}. {choices(kind, valid)}")
+    return str(kind)
+
+
+def _with_defaults(content: dict[str, Any], driver: Driver) -> dict[str, Any]:
+    if "excitation" in content and not driver.has_output:
+        raise InputError("excitation: this driver, as set up, has no output. Remove the table")
+    defaults, content = driver.rig_defaults(), dict(content)
+    for key in _PHYSICAL_TABLES:
+        if not driver.live and key in content:
+            raise InputError(f"{key}: does not apply to a recording. Remove the table")
+        if driver.live and isinstance(table := content.get(key, {}), dict):
+            content[key] = defaults.get(key, {}) | table
+    return content

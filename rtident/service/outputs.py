@@ -1,0 +1,105 @@
+"""Keeping a driver's output fed, and knowing at which sample the run ends."""
+
+from abc import ABC, abstractmethod
+
+from rtident.base.block import Block, Event
+from rtident.drive.limiter import DriveLimits
+from rtident.drive.program import Program
+from rtident.drive.waveforms import Waveform
+from rtident.driver import DeviceInfo, Driver
+
+
+class Output(ABC):
+    """Sample indices here are the device's."""
+
+    start_v = float("nan")  # the drive before sample 0, if known
+    end_sample: int | None = None
+    ramp_down_sample: int | None = None
+    held_samples = 0  # for which the output ran dry
+
+    @property
+    def limited_samples(self) -> int:
+        return 0
+
+    def note_progress(self, block: Block) -> Event | None:
+        """Called with each block before it is processed."""
+        return None
+
+    @abstractmethod
+    def feed(self) -> None:
+        """Called before the start and after each block."""
+
+    @abstractmethod
+    def wind_down(self, next_sample: int) -> None:
+        """End as soon as the limits allow. May be called again."""
+
+    @abstractmethod
+    def park(self) -> None:
+        """The last resort, called on every exit."""
+
+
+class NoOutput(Output):
+    def __init__(self, samples: int | None) -> None:
+        self.end_sample = samples
+
+    def feed(self) -> None:
+        """An input-only device takes nothing."""
+
+    def wind_down(self, next_sample: int) -> None:
+        self.end_sample = next_sample
+
+    def park(self) -> None:
+        """There is nothing to park."""
+
+
+class QueuedOutput(Output):
+    """Writes are paced by reads, with a fixed lead, so a ramp-down begins at most one lead late."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        device: DeviceInfo,
+        waveform: Waveform,
+        limits: DriveLimits,
+        samples: int | None,
+        delay_samples: int,
+    ) -> None:
+        self._driver, self._lead_samples = driver, device.lead_samples
+        self.start_v = limits.safe_v if device.start_v is None else device.start_v
+        self._program = Program(waveform, limits, device.rate_hz, self.start_v, samples, delay_samples + 1)
+
+    @property
+    def limited_samples(self) -> int:
+        return self._program.limiter.limited_samples
+
+    def note_progress(self, block: Block) -> Event | None:
+        program, played = self._program, self._driver.played_samples
+        if program.end is not None and played >= program.end:
+            return None  # whatever was held now was the safe level
+        newly_held = block.end_sample - played - self.held_samples
+        if newly_held <= 0:
+            return None
+        self.held_samples += newly_held
+        self._place_end()
+        message = f"the host was late, and the output held its value for {newly_held:,} samples"
+        return Event(block.end_sample - 1, "underflow", message)
+
+    def feed(self) -> None:
+        room = self._lead_samples - (self._program.written - self._driver.played_samples)
+        if room > 0:
+            self._driver.write(self._program.take(room, self.held_samples))
+            self._place_end()
+
+    def wind_down(self, next_sample: int) -> None:
+        self._program.stop()
+        self._place_end()
+
+    def park(self) -> None:
+        self._driver.park(self._program.rescue_ramp)
+
+    def _place_end(self) -> None:
+        program = self._program
+        if program.end is not None and program.ramp_down_at is not None:
+            self.end_sample = program.end + self.held_samples
+            if self.ramp_down_sample is None:
+                self.ramp_down_sample = program.ramp_down_at + self.held_samples

@@ -1,0 +1,131 @@
+"""What happens to each block: estimators, then the outbox and the recorder."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rtident.base.block import Block, Event, Floats
+from rtident.base.errors import RigError
+from rtident.files.run_folder import RAMP_DOWN
+from rtident.mqtt.outbox import Outbox
+from rtident.mqtt.payloads import Stream
+from rtident.numerics.estimator import Estimator, Window
+from rtident.numerics.model import Model
+from rtident.service.plan import Plan
+from rtident.service.recorder import Recorder
+
+_MAX_CLOCK_DRIFT = 2e-4
+_MODEL_PERIOD_S = 1.0
+_LATEST_PERIOD_S = 5.0
+_KEPT_PERIOD_S = 60.0
+
+
+class Pipeline:
+    """It runs on the sampling thread. Other threads only read its plain attributes."""
+
+    def __init__(
+        self, plan: Plan, recorder: Recorder, outbox: Outbox, decimate: int, show: Callable[[Event], None]
+    ) -> None:
+        self.samples = self.lost_samples = self.next_sample = self.rejected_samples = 0
+        self.models: dict[str, Model] = plan.models  # replaced as a whole, about once a second
+        self.windows: dict[str, Window] = {}
+        self.fault: RigError | None = None
+        self.busy_s = self.longest_block_s = self.lag_s = 0.0
+        self._recorder, self._outbox, self._show = recorder, outbox, show
+        self._rate_hz = rate_hz = plan.device.rate_hz
+        self._estimators = [Estimator(name, model) for name, model in plan.models.items()]
+        self._streams = {
+            name: Stream.of(name, m.scaling, rate_hz, decimate) for name, m in plan.models.items()
+        }
+        self._failed: set[str] = set()
+        self._sample_zero_timestamp = float("inf")
+        now = time.monotonic()
+        self._models_due, self._latest_due, self._kept_due = now, now, now + _KEPT_PERIOD_S
+
+    def log(self, event: Event, *, show: bool = True) -> None:
+        self._recorder.put_event(event)
+        if show:
+            self._show(event)
+
+    def note_ramp_down(self, sample: int) -> None:
+        for estimator in self._estimators:
+            estimator.keep_model_at = sample
+        self.log(Event(sample, RAMP_DOWN, "the ramp to the safe level begins"), show=False)
+
+    def note_gap(self, next_sample: int) -> None:
+        if (lost := next_sample - self.next_sample) > 0:
+            self.lost_samples += lost
+            self.log(
+                Event(
+                    self.next_sample, "gap", f"{lost:,} samples were lost from index {self.next_sample:,} on"
+                )
+            )
+            self.next_sample = next_sample
+
+    def process(self, block: Block) -> None:
+        began = time.perf_counter()
+        self.note_gap(block.first_sample)
+        self._place_in_time(block)
+        self._recorder.put_samples(
+            block, [self._estimate(estimator, block) for estimator in self._estimators]
+        )
+        self.samples += len(block)
+        self.next_sample = block.end_sample
+        if time.monotonic() >= self._models_due:
+            self.refresh_models()
+        elapsed_s = time.perf_counter() - began
+        self.busy_s += elapsed_s
+        self.longest_block_s = max(self.longest_block_s, elapsed_s)
+
+    def refresh_models(self, *, final: bool = False) -> None:
+        now, working = time.monotonic(), [e for e in self._estimators if e.name not in self._failed]
+        self.models = self.models | {estimator.name: estimator.model() for estimator in working}
+        self.rejected_samples = max((estimator.rejected_samples for estimator in working), default=0)
+        self._models_due = now + _MODEL_PERIOD_S
+        if final or now >= self._latest_due:
+            self._latest_due = now + _LATEST_PERIOD_S
+            self._recorder.put_checkpoints("latest", self.models)
+        if now >= self._kept_due:
+            self._kept_due = now + _KEPT_PERIOD_S
+            self._recorder.put_checkpoints(f"{self.next_sample:012}", self.models)
+
+    def scores(self) -> dict[str, dict[str, Any]]:
+        return {
+            e.name: asdict(e.scores()) | {"rejected_samples": e.rejected_samples} for e in self._estimators
+        }
+
+    def _place_in_time(self, block: Block) -> None:
+        """No block arrives before it was sampled, so the earliest arrivals show the device's clock."""
+        observed = time.time() - (block.end_sample - 1) / self._rate_hz
+        drifted = self._sample_zero_timestamp + _MAX_CLOCK_DRIFT * len(block) / self._rate_hz
+        self._sample_zero_timestamp = min(observed, drifted)
+        self.lag_s = observed - self._sample_zero_timestamp
+
+    def _estimate(self, estimator: Estimator, block: Block) -> Floats:
+        name = estimator.name
+        if name not in self._failed:
+            try:
+                outcome = estimator.process(block)
+            except Exception as error:  # the ramp-down must still be played and recorded
+                self._failed.add(name)
+                self.fault = self.fault or RigError(
+                    f"the estimator {name} failed with {error!r}. Please report this"
+                )
+            else:
+                self._outbox.put(
+                    self._streams[name],
+                    name,
+                    block,
+                    outcome.estimate,
+                    outcome.windows,
+                    self._sample_zero_timestamp,
+                )
+                if outcome.windows:
+                    self.windows[name] = outcome.windows[-1]
+                for event in outcome.events:
+                    self.log(event)
+                return outcome.estimate
+        return np.full(len(block), np.nan)

@@ -1,0 +1,83 @@
+"""Everything about a run that is settled, checked and compiled before the output moves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtident.base.block import Block, Range
+from rtident.base.errors import InputError
+from rtident.drive.waveforms import Waveform
+from rtident.driver import DeviceInfo
+from rtident.numerics.estimator import Estimator
+from rtident.numerics.model import Model, Units
+from rtident.numerics.scaling import Scaling
+from rtident.rig.load import Rig
+from rtident.rig.models import starting_model
+from rtident.service.outputs import NoOutput, Output, QueuedOutput
+
+
+@dataclass(frozen=True)
+class Plan:
+    device: DeviceInfo
+    units: Units
+    delay_samples: int
+    expected_samples: int | None
+    output: Output
+    models: dict[str, Model]
+
+
+def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
+    settings, limits, rate_hz = rig.settings, rig.request.limits, device.rate_hz
+    samples = max(1, round(settings.duration_s * rate_hz)) if settings.duration_s else None
+    delay_samples = device.delay_samples + (settings.sensor.delay_samples if settings.sensor else 0)
+    waveform = rig.excitation.waveform(rate_hz) if rig.excitation else None
+    output: Output
+    if waveform and limits:
+        output = QueuedOutput(rig.driver, device, waveform, limits, samples, delay_samples)
+    else:
+        output = NoOutput(samples)
+    units = Units(drive=device.drive_unit, measured=device.measured_unit)
+    models = {}
+    for name, model in settings.models.items():
+        try:
+            models[name] = starting_model(
+                model, rate_hz, units, lambda: _default_scaling(rig, device, waveform)
+            )
+        except InputError as error:
+            raise InputError(f"models.{name}: {error}") from None
+    expected = min(filter(None, (samples, device.total_samples)), default=None)
+    return Plan(device, units, delay_samples, expected, output, models)
+
+
+def _default_scaling(rig: Rig, device: DeviceInfo, waveform: Waveform | None) -> Scaling:
+    drive_range = device.drive_range or _drive_range(rig, waveform)
+    sensor = rig.settings.sensor
+    measured_range = (sensor.range_um if sensor else None) or device.measured_range
+    if not measured_range and device.um_per_v:
+        measured_range = (drive_range[0] * device.um_per_v, drive_range[1] * device.um_per_v)
+    if not measured_range:
+        raise InputError("sensor.range_um is missing. Give the displacement you expect, as [low, high]")
+    return Scaling(drive_range=drive_range, measured_range=measured_range)
+
+
+def _drive_range(rig: Rig, waveform: Waveform | None) -> Range:
+    """All that the drive will visit, ramps included."""
+    if waveform and (limits := rig.request.limits):
+        low_v, high_v = min(waveform.low_v, limits.safe_v), max(waveform.high_v, limits.safe_v)
+        if high_v - low_v > 1e-6:
+            return low_v, high_v
+    if not rig.settings.limits:
+        raise InputError("drive_range is missing, and this driver does not know it. Give it as [low, high]")
+    return rig.settings.limits.min_v, rig.settings.limits.max_v
+
+
+def load_kernels(model: Model) -> None:
+    """Run a throw-away estimator, so that nothing is compiled or imported with the drive on."""
+    estimator = Estimator("warm-up", model.model_copy(update={"rate_hz": 1000.0}))
+    # A signal that stalls it takes in the recovery path as well.
+    low, high = model.scaling.measured_range
+    drive, measured = (
+        np.linspace(*model.scaling.drive_range, 400),
+        np.linspace(low, high, 400) + 20 * (high - low),
+    )
+    estimator.process(Block(0, drive, measured, np.zeros(400, np.bool_))).windows[0].figures()

@@ -1,0 +1,260 @@
+"""One run, from opening the device to the last status."""
+
+import asyncio
+import gc
+import platform
+import time
+import uuid
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Protocol
+
+from rtident.base.block import Event
+from rtident.base.errors import InputError
+from rtident.files.model_file import model_content
+from rtident.files.run_folder import SUMMARY
+from rtident.files.run_writer import RunWriter, check_new_folder
+from rtident.mqtt.embedded import HOST, USUAL_PORT, EmbeddedBroker
+from rtident.mqtt.outbox import Outbox
+from rtident.mqtt.payloads import PROTOCOL_VERSION, metrics_content
+from rtident.mqtt.publisher import Publisher
+from rtident.rig.broker import BrokerAccess
+from rtident.rig.load import Rig
+from rtident.service.health import HealthMeter
+from rtident.service.pipeline import Pipeline
+from rtident.service.plan import Plan, load_kernels, make_plan
+from rtident.service.recorder import Recorder, disk_error
+from rtident.service.sampling import Sampler
+from rtident.service.signals import StopRequest, stop_on_signals
+
+_REPORT_PERIOD_S = 1.0
+_FLUSH_TIMEOUT_S = 10.0
+_PACED_OUTBOX_MESSAGES = 1000
+_UNPACED_OUTBOX_MESSAGES = 4000
+_UNPACED_PAUSE_S = 0.002  # or publishing would take the interpreter from the estimators
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    progress: float | None
+    elapsed_s: float  # in sample time
+    unit: str
+    connected: bool
+    health: dict[str, Any]
+    metrics: dict[str, dict[str, Any]]
+
+
+class Observer(Protocol):
+    """Its methods must return at once, on any thread."""
+
+    def say(self, text: str) -> None: ...
+    def show(self, snapshot: Snapshot) -> None: ...
+
+
+def run_rig(
+    rig: Rig, folder: Path | None, observer: Observer, stop: StopRequest | None = None
+) -> dict[str, Any]:
+    """Return the summary, whose `state` is "stopped" or "fault". Errors are raised only before the start."""
+    stop = stop or StopRequest()
+    with stop_on_signals(stop):
+        return asyncio.run(_Run(rig, folder, observer, stop).serve())
+
+
+class _Run:
+    def __init__(self, rig: Rig, folder: Path | None, observer: Observer, stop: StopRequest) -> None:
+        self._rig, self._observer, self._stop = rig, observer, stop
+        self._run_id = f"{datetime.now().astimezone():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}"
+        self._folder = folder or Path("runs", f"{self._run_id}-{rig.settings.name}")
+        self._embedded: EmbeddedBroker | None = None
+        self._pipeline: Pipeline | None = None
+
+    async def serve(self) -> dict[str, Any]:
+        check_new_folder(self._folder)
+        async with AsyncExitStack() as cleanup:
+            cleanup.callback(self._rig.driver.close)
+            access, plan = await self._prepare(cleanup)
+            self._facts = self._describe(plan)
+            capacity = _PACED_OUTBOX_MESSAGES if plan.device.paced else _UNPACED_OUTBOX_MESSAGES
+            outbox = Outbox(plan.device.rate_hz, capacity * len(plan.models))
+            publisher = Publisher(access, self._rig.settings.name, outbox, self._will, self._on_broker_event)
+            cleanup.push_async_callback(publisher.close)
+            publisher.set_state("status", self._status("starting", "preparing the run"))
+            await publisher.check_first_attempt()
+            try:
+                writer = self._create_folder(plan)
+            except Exception as error:
+                publisher.set_state("status", self._status("fault", str(error)))
+                await publisher.flush(1.0)
+                raise
+            cleanup.callback(writer.close)
+            self._announce(plan, access)
+            summary = await self._sample(plan, writer, outbox, publisher)
+            await publisher.close()
+            summary |= {"dropped_messages": outbox.dropped_messages, "broker": access.url}
+            with suppress(OSError):  # a full disk has been reported, and the folder opens without this
+                writer.write_json(
+                    SUMMARY, {key: value for key, value in summary.items() if key != "run_folder"}
+                )
+            return summary
+
+    async def _prepare(self, cleanup: AsyncExitStack) -> tuple[BrokerAccess, Plan]:
+        if access := self._rig.settings.mqtt.access():
+            return access, await asyncio.to_thread(self._open_device)
+        self._embedded = embedded = EmbeddedBroker()
+        cleanup.callback(embedded.stop)
+        starting = asyncio.create_task(asyncio.to_thread(embedded.start))
+        try:
+            plan = await asyncio.to_thread(self._open_device)
+        finally:
+            await starting
+        return BrokerAccess(HOST, embedded.port), plan
+
+    def _open_device(self) -> Plan:
+        plan = make_plan(self._rig, self._rig.driver.open(self._rig.request))
+        load_kernels(next(iter(plan.models.values())))
+        return plan
+
+    def _describe(self, plan: Plan) -> dict[str, Any]:
+        return {
+            "rig": self._rig.settings.name,
+            "run_id": self._run_id,
+            "device": plan.device.description,
+            "rate_hz": plan.device.rate_hz,
+            "delay_samples": plan.delay_samples,
+            "units": plan.units.model_dump(),
+            "models": list(plan.models),
+            "settings": self._rig.in_force()
+            | {"models": {name: _tuning(m) for name, m in plan.models.items()}},
+        }
+
+    def _status(self, state: str, reason: str) -> dict[str, Any]:
+        return {
+            "state": state,
+            "reason": reason,
+            "timestamp": time.time(),
+            "protocol_version": PROTOCOL_VERSION,
+        } | self._facts
+
+    def _will(self) -> dict[str, Any]:
+        status = self._status("offline", "the connection to rtident was lost")
+        return status | {"settings": {}}  # a will is limited to 64 kB
+
+    def _create_folder(self, plan: Plan) -> RunWriter:
+        versions = {name: version(name) for name in ("rtident", "numpy", "numba")}
+        manifest = self._facts | {
+            "timestamp": time.time(),
+            "versions": versions | {"python": platform.python_version()},
+        }
+        try:
+            return RunWriter(self._folder, manifest, plan.models)
+        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+            raise InputError(str(disk_error(self._folder, error))) from None
+        except OSError as error:
+            raise disk_error(self._folder, error) from None
+
+    def _announce(self, plan: Plan, access: BrokerAccess) -> None:
+        say, device, name = self._observer.say, plan.device, self._rig.settings.name
+        say(f"{name}: {device.description} at {device.rate_hz:g} Hz, recording to {self._folder}")
+        if self._embedded:
+            taken = "" if access.port == USUAL_PORT else f" (port {USUAL_PORT} is taken)"
+            say(f"embedded broker at {access.url}{taken}")
+            say(f'watch with: mosquitto_sub -h {HOST} -p {access.port} -v -t "rtident/{name}/#"')
+        else:
+            say(f"publishing to {access.url} under rtident/{name}/")
+        for note in device.notes:
+            say(f"note: {note}")
+
+    def _on_broker_event(self, kind: str, message: str) -> None:
+        if self._pipeline:
+            self._pipeline.log(Event(self._pipeline.next_sample, kind, message))
+        else:
+            self._observer.say(message)
+
+    def _show_event(self, event: Event) -> None:
+        self._observer.say(
+            f"sample {event.sample:,}: {f'{event.model}: ' if event.model else ''}{event.message}"
+        )
+
+    async def _sample(
+        self, plan: Plan, writer: RunWriter, outbox: Outbox, publisher: Publisher
+    ) -> dict[str, Any]:
+        recorder = Recorder(writer, may_wait=not plan.device.paced)
+        pipeline = Pipeline(plan, recorder, outbox, self._rig.settings.mqtt.decimate, self._show_event)
+        sampler = Sampler(self._rig.driver, plan, pipeline, recorder, self._stop)
+        meter = HealthMeter(plan, pipeline, recorder, outbox, publisher)
+        self._pipeline = pipeline
+        await publisher.flush(0.2)
+        publisher.set_state("status", self._status("running", "sampling"))
+        publisher.pause_s = 0.0 if plan.device.paced else _UNPACED_PAUSE_S
+        gc.freeze()  # a full collection of numba's objects would hold up sampling for tens of milliseconds
+        sampling = asyncio.create_task(asyncio.to_thread(sampler.run))
+        try:
+            while not (await asyncio.wait([sampling], timeout=_REPORT_PERIOD_S))[0]:
+                self._report(plan, pipeline, meter, publisher)
+                if self._embedded and await asyncio.to_thread(self._embedded.restart_if_dead):
+                    self._on_broker_event(
+                        "broker_restarted", "the embedded broker had ended and was restarted"
+                    )
+        except Exception as error:
+            sampler.faults.append(f"the service stopped on an unexpected {error!r}. Please report this")
+        finally:
+            self._stop.reason = self._stop.reason or "finished"
+            await sampling
+            gc.unfreeze()
+        state, reason = await asyncio.to_thread(self._conclude, sampler, pipeline, recorder)
+        publisher.pause_s = 0.0
+        await publisher.flush(_FLUSH_TIMEOUT_S)
+        self._publish_state(pipeline, meter.read(), publisher)
+        publisher.set_state("status", self._status(state, reason))
+        await publisher.flush(_FLUSH_TIMEOUT_S)
+        return {
+            "samples": pipeline.samples,
+            "rate_hz": plan.device.rate_hz,
+            "lost_samples": pipeline.lost_samples,
+            "recorded_samples": recorder.recorded_samples,
+            "held_samples": plan.output.held_samples,
+            "units": plan.units.model_dump(),
+            "models": pipeline.scores(),
+            "state": state,
+            "reason": reason,
+            "started_timestamp": sampler.started_timestamp,
+            "run_folder": str(self._folder),
+        }
+
+    def _conclude(self, sampler: Sampler, pipeline: Pipeline, recorder: Recorder) -> tuple[str, str]:
+        def outcome() -> tuple[str, str]:
+            faults = dict.fromkeys(sampler.faults + ([str(recorder.fault)] if recorder.fault else []))
+            return ("fault", "\n".join(faults)) if faults else ("stopped", self._stop.reason or "finished")
+
+        self._pipeline = None
+        try:
+            pipeline.refresh_models(final=True)
+            pipeline.log(Event(pipeline.next_sample, *outcome()), show=False)
+        finally:
+            recorder.finish()
+        return outcome()
+
+    def _publish_state(self, pipeline: Pipeline, health: dict[str, Any], publisher: Publisher) -> None:
+        for name, model in pipeline.models.items():
+            publisher.set_state(f"model/{name}", model_content(model) | {"timestamp": time.time()})
+        publisher.set_state("health", health, retain=False)
+
+    def _report(self, plan: Plan, pipeline: Pipeline, meter: HealthMeter, publisher: Publisher) -> None:
+        health, rate_hz = meter.read(), plan.device.rate_hz
+        self._publish_state(pipeline, health, publisher)
+        metrics = {
+            name: metrics_content(window, rate_hz, 0.0) for name, window in dict(pipeline.windows).items()
+        }
+        progress = pipeline.next_sample / plan.expected_samples if plan.expected_samples else None
+        elapsed_s = pipeline.next_sample / rate_hz
+        self._observer.show(
+            Snapshot(progress, elapsed_s, plan.units.measured, publisher.connected, health, metrics)
+        )
+
+
+def _tuning(model: Any) -> dict[str, Any]:
+    parts = (model.structure, model.learning, model.scaling)
+    return {"kind": model.kind} | {key: value for part in parts for key, value in part.model_dump().items()}

@@ -1,0 +1,84 @@
+"""The sampling thread's loop. However it ends, the output is parked."""
+
+import time
+from collections.abc import Callable
+
+from rtident.base.block import Block
+from rtident.base.errors import InputError, RigError
+from rtident.driver import Driver
+from rtident.service.alignment import Aligner
+from rtident.service.pipeline import Pipeline
+from rtident.service.plan import Plan
+from rtident.service.recorder import Recorder
+
+
+class Sampler:
+    def __init__(
+        self,
+        driver: Driver,
+        plan: Plan,
+        pipeline: Pipeline,
+        recorder: Recorder,
+        should_stop: Callable[[], bool],
+    ) -> None:
+        self.faults: list[str] = []
+        self.started_timestamp: float | None = None
+        self._driver, self._output, self._pipeline, self._recorder = driver, plan.output, pipeline, recorder
+        self._should_stop = should_stop
+        self._aligner = Aligner(plan.delay_samples, plan.output.start_v)
+        self._ramp_down_noted = False
+
+    def run(self) -> None:
+        try:
+            self._sample()
+        except BaseException as error:
+            self._add_fault(error)
+        finally:
+            self._park()
+
+    def _sample(self) -> None:
+        output, pipeline = self._output, self._pipeline
+        if self._should_stop():
+            return
+        output.feed()
+        self.started_timestamp = time.time()
+        self._driver.start()
+        while output.end_sample is None or pipeline.next_sample < output.end_sample:
+            if (block := self._driver.read()) is None:
+                return
+            self._handle(block)
+            if fault := pipeline.fault or self._recorder.fault:
+                self._add_fault(fault)
+            if self.faults or self._should_stop():
+                output.wind_down(pipeline.next_sample)
+            output.feed()
+
+    def _handle(self, block: Block) -> None:
+        output, pipeline = self._output, self._pipeline
+        if event := output.note_progress(block):
+            pipeline.log(event)
+        if output.ramp_down_sample is not None and not self._ramp_down_noted:
+            self._ramp_down_noted = True
+            pipeline.note_ramp_down(output.ramp_down_sample)
+        block = self._aligner.align(block)
+        if output.end_sample is not None and block.end_sample > output.end_sample:
+            pipeline.note_gap(min(block.first_sample, output.end_sample))
+            block = block.part(0, max(0, output.end_sample - block.first_sample))
+        if len(block):
+            pipeline.process(block)
+
+    def _park(self) -> None:
+        try:
+            self._output.park()
+        except BaseException as error:
+            self.faults.append(f"THE OUTPUT MAY STILL BE LIVE: switch the amplifier off. {_describe(error)}")
+
+    def _add_fault(self, error: BaseException) -> None:
+        if (message := _describe(error)) not in self.faults:
+            self.faults.append(message)
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, RigError | InputError):
+        return str(error)
+    return f"sampling stopped on an unexpected {error!r}. Please report this"
