@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtident.base.block import Event, Floats
+from rtident.base.block import Block, Event, Floats
 from rtident.base.errors import InputError
 from rtident.base.settings import choices
 from rtident.base.settings import validate as validate_settings
@@ -40,6 +40,7 @@ class FittedModel:
 @dataclass(frozen=True)
 class FitResult:
     samples: int
+    held_back_samples: int  # if any, both errors are scored on these alone
     rate_hz: float
     lost_samples: int
     models: dict[str, FittedModel]
@@ -58,7 +59,7 @@ def fit(
 ) -> FitResult:
     """Learn a model from arrays in physical units.
 
-    `validate` is the share at the end that is only scored. `settings` has the keys of a rig file's model.
+    `validate` is the share at the end that the model does not learn from. `settings` has the keys of a rig file's model.
     """
     drive, measured = as_signal(drive, "drive"), as_signal(measured, "measured")
     if len(drive) != len(measured):
@@ -101,35 +102,52 @@ def fit_record(
 ) -> FitResult:
     learn_samples = _learn_samples(record.samples, validate)
     starts = _starting_models(record, names, learn_samples, warm_start, settings)
-    estimators = [Estimator(name, model) for name, model in starts.items()]
-    estimates = np.empty((len(estimators), record.samples if keep_estimates else 0))
-    events: list[Event] = []
+    fits = [_Fit(name, model, record, keep_estimates) for name, model in starts.items()]
     done = end_sample = 0
-    for estimator in estimators:
-        estimator.keep_model_at = record.ramp_down_sample
     for block in record.blocks():
         split = min(max(learn_samples - done, 0), len(block))
         for part in filter(len, (block.part(0, split), block.part(split))):
-            for estimator, row in zip(estimators, estimates, strict=True):
-                if done == learn_samples:
-                    estimator.stop_learning()
-                outcome = estimator.process(part)
-                events += outcome.events
-                if keep_estimates:
-                    row[done : done + len(part)] = outcome.estimate
+            for one in fits:
+                one.process(part, done, held_back=done >= learn_samples)
             done += len(part)
         end_sample = block.end_sample
         progress("fitting", done / record.samples)
-    fitted = {
-        e.name: FittedModel(e.model(), e.scores().tracking, e.scores().frozen, row, e.rejected_samples)
-        for e, row in zip(estimators, estimates, strict=True)
-    }
-    for name, result in fitted.items():
-        if result.tracking.rmse is None:
-            raise InputError(
-                f"{name}: no sample was usable. Check the columns, and the units if you warm-start"
-            )
-    return FitResult(record.samples, record.rate_hz, end_sample - done, fitted, events, record.notes)
+    fitted = {name: one.result() for name, one in zip(starts, fits, strict=True)}
+    events = [event for one in fits for event in one.events]
+    return FitResult(
+        done, done - learn_samples, record.rate_hz, end_sample - done, fitted, events, record.notes
+    )
+
+
+class _Fit:
+    """One model's way through a record.
+
+    On held-back samples a frozen copy is scored while the original goes on tracking, so that the two errors
+    describe the same samples.
+    """
+
+    def __init__(self, name: str, start: Model, record: Record, keep_estimates: bool) -> None:
+        self.events: list[Event] = []
+        self._tracker = Estimator(name, start)
+        self._tracker.keep_model_at = record.ramp_down_sample
+        self._held: Estimator | None = None
+        self._estimate = np.empty(record.samples if keep_estimates else 0)
+
+    def process(self, block: Block, position: int, *, held_back: bool) -> None:
+        if held_back and not self._held:
+            self._held = self._tracker.split_for_validation()
+        outcome = self._tracker.process(block)
+        self.events += outcome.events
+        estimate = self._held.process(block).estimate if self._held else outcome.estimate
+        if len(self._estimate):
+            self._estimate[position : position + len(block)] = estimate
+
+    def result(self) -> FittedModel:
+        tracker, final = self._tracker, self._held or self._tracker
+        model, tracking = final.model(), tracker.scores().tracking
+        if tracking.rmse is None or not model.trained_samples:
+            raise InputError("no sample was usable for learning, or none for scoring. Check the columns")
+        return FittedModel(model, tracking, final.scores().frozen, self._estimate, tracker.rejected_samples)
 
 
 def fit_summary(result: FitResult) -> dict[str, Any]:
@@ -143,7 +161,7 @@ def fit_summary(result: FitResult) -> dict[str, Any]:
     }
     units = next(iter(result.models.values())).model.units.model_dump()
     counts = {"samples": result.samples, "rate_hz": result.rate_hz, "lost_samples": result.lost_samples}
-    return counts | {"units": units, "models": models}
+    return counts | {"held_back_samples": result.held_back_samples, "units": units, "models": models}
 
 
 def _learn_samples(samples: int, validate: float | None) -> int:

@@ -65,7 +65,7 @@ def live_view() -> Iterator[LiveView]:
 def health_text(snapshot: Snapshot) -> str:
     health = snapshot.health
     return (
-        f"samples {health['samples']:,}  lost {health['lost_samples']:,}  rejected {health['rejected_samples']:,}  "
+        f"lost {health['lost_samples']:,}  rejected {health['rejected_samples']:,}  "
         f"load {health['processing_percent']:.0f} %  "
         + (f"latency {health['latency_ms']:.1f} ms" if snapshot.connected else "NO BROKER")
         + f"  dropped {health['dropped_messages']:,}"
@@ -76,7 +76,8 @@ def health_text(snapshot: Snapshot) -> str:
 def _plain() -> Iterator[Screen]:
     def draw(snapshot: Snapshot) -> None:
         models = [
-            f"{name} {m['state']}, RMSE {figure(m['rmse'], snapshot.unit)}, frozen {figure(m['frozen_rmse'], snapshot.unit)}"
+            f"{name} {m['state']}, RMSE {figure(m['rmse'], snapshot.unit)}, "
+            f"frozen {figure(m['frozen_rmse'], snapshot.unit)}"
             for name, m in snapshot.metrics.items()
         ]
         say(" | ".join([f"{snapshot.elapsed_s:6.1f} s", *models, health_text(snapshot)]))

@@ -34,6 +34,10 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     lines = [f"{summary['samples']:,} samples at {summary['rate_hz']:g} Hz, {summary['lost_samples']:,} lost"]
     if summary.get("dropped_messages"):
         lines[0] += f"; {summary['dropped_messages']:,} MQTT messages dropped"
+    if held_back := summary.get("held_back_samples"):
+        lines.append(
+            f"Both errors are scored on the last {held_back:,}, which the model has not learnt from."
+        )
     for name, model in summary["models"].items():
         width = max(len(name), 10)
         lines += ["", f"{name:<{width}}  {'tracking':>12}  {'frozen':>12}"]

@@ -150,7 +150,8 @@ class FadingSine(_Centred):
 
         def at(index: Floats) -> Floats:
             time_s = index / rate_hz
-            return abs(time_s / self.fade_s % 2 - 1) * np.sin(_TAU * self.frequency_hz * time_s)
+            envelope: Floats = abs(time_s / self.fade_s % 2 - 1)
+            return envelope * np.sin(_TAU * self.frequency_hz * time_s)
 
         period_s = _common_period_s((self.frequency_hz, 0.5 / self.fade_s))
         return Waveform(at, -1, 1, math.hypot(_TAU * self.frequency_hz, 1 / self.fade_s), period_s)

@@ -65,8 +65,8 @@ class Table:
         layout = self._layout
         if indices == [0] and not self._decimal and could_be_decimal_commas(layout, self._head):
             raise InputError(
-                f"line {layout.first_row + 1}: {self._head[layout.first_row].strip()!r} can be two columns or "
-                "one with a decimal comma. Say which with --decimal point or --decimal comma"
+                f"line {layout.first_row + 1}: {self._head[layout.first_row].strip()!r} can be two columns "
+                "or one with a decimal comma. Say which with --decimal point or --decimal comma"
             )
         lines, line_number, parts = (
             chain(self._head[layout.first_row :], self._lines),
@@ -88,7 +88,8 @@ class Table:
             number += 1
             if len(line) == _MAX_LINE_CHARACTERS:
                 raise InputError(
-                    f"line {number} is longer than {_MAX_LINE_CHARACTERS:,} characters. Put one sample on each line"
+                    f"line {number} is longer than {_MAX_LINE_CHARACTERS:,} characters. "
+                    "Put one sample on each line"
                 )
             yield line
 

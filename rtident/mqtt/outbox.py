@@ -28,7 +28,7 @@ class _Samples:
 
     @property
     def messages(self) -> int:
-        return -(-self.signals.shape[1] // MESSAGE_SAMPLES)
+        return -(-int(self.signals.shape[1]) // MESSAGE_SAMPLES)
 
 
 class Outbox:

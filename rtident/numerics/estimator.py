@@ -5,6 +5,7 @@ gives the same results as the live run.
 """
 
 from collections import deque
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,10 +74,10 @@ class Estimator:
         self._tick_samples = max(_MIN_TICK_SAMPLES, round(start.rate_hz / _TICKS_PER_S))
         self._tick_sums, self._total_sums, self._previous = empty_sums(), empty_sums(), np.zeros(2)
         self._untrained_sums = empty_sums()
-        self._learnt_sums: Floats | None = None  # set once learning is off
+        self._learning = True
         self._recent_sums: deque[Floats] = deque(maxlen=_WINDOW_TICKS)
         self._recent_targets: deque[list[Floats]] = deque([[]], maxlen=STALL_CHECKS)
-        self._samples = self._recoveries_in_a_row = 0
+        self._samples = self._unscored_samples = self._recoveries_in_a_row = 0
         self._next_sample: int | None = None
         self._delay_line_filled = self._after_gap = False
         self._last_good: tuple[Floats, float] | None = None
@@ -95,31 +96,33 @@ class Estimator:
                 else:
                     stop = min(stop, keep)
             outcome.estimate[start:stop] = self._run(block, slice(start, stop))
-            if self._samples % self._tick_samples == 0 and self._learnt_sums is None:
+            if self._samples % self._tick_samples == 0 and self._learning:
                 self._tick(block.first_sample + stop - 1, outcome)
             start = stop
         return outcome
 
-    def stop_learning(self) -> None:
-        """From here on the tracking score stands, and the frozen score is that of `model`."""
-        self._kept = self.model()
-        self._scaling = self._kept.scaling
-        for efln in (self._filter, self._frozen):
-            efln.weights, efln.q, efln.mu_w, efln.mu_q = self._kept.weights, self._kept.q, 0, 0
-        self._learnt_sums = self._sums()
-        self._tick_sums, self._total_sums, self._untrained_sums = empty_sums(), empty_sums(), empty_sums()
+    def split_for_validation(self) -> "Estimator":
+        """Return a copy that holds the present model and learns no more. Both score afresh from here."""
+        self._unscored_samples = self._samples - self.rejected_samples
+        self._total_sums, self._untrained_sums = empty_sums(), empty_sums()
+        self._tick_sums = empty_sums()
+        held = deepcopy(self)
+        held._kept = model = self.model()
+        held._scaling, held._learning = model.scaling, False
+        for efln in (held._filter, held._frozen):
+            efln.weights, efln.q, efln.mu_w, efln.mu_q = model.weights, model.q, 0, 0
+        return held
 
     def scores(self) -> Scores:
         """Over all samples so far."""
         sums = self._sums()
-        tracking = errors_of(sums if self._learnt_sums is None else self._learnt_sums, TRACKING)
-        return Scores(tracking, errors_of(sums if sums[FROZEN].any() else self._untrained_sums, FROZEN))
+        frozen_sums = sums if sums[FROZEN].any() else self._untrained_sums
+        return Scores(errors_of(sums, TRACKING), errors_of(frozen_sums, FROZEN))
 
     @property
     def rejected_samples(self) -> int:
         """Samples that were neither learnt from nor scored."""
-        parts = [self._sums()] + ([] if self._learnt_sums is None else [self._learnt_sums])
-        return self._samples - sum(int(symptoms_of(sums).samples) for sums in parts)
+        return self._samples - self._unscored_samples - int(symptoms_of(self._sums()).samples)
 
     def model(self) -> Model:
         efln = self._filter
@@ -147,7 +150,7 @@ class Estimator:
         half_span = self._scaling.measured_half_span
         tally(self._tick_sums, self._previous, measured, d, out, half_span, self._filter.lam)
         self._samples += len(u)
-        if self._learnt_sums is None:
+        if self._learning:
             self._recent_targets[-1].append(d)
         return self._scaling.to_measured(out[0])
 

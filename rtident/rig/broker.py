@@ -103,6 +103,7 @@ class MqttSettings(Section):
                 context.load_cert_chain(self.cert_file, self.key_file, password="")
         except OSError as error:
             raise InputError(
-                f"mqtt.{key}: cannot load {getattr(self, key)}: {error}. Give PEM files, and a key without a passphrase"
+                f"mqtt.{key}: cannot load {getattr(self, key)}: {error}. "
+                "Give PEM files, and a key without a passphrase"
             ) from None
         return context

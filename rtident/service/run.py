@@ -21,6 +21,7 @@ from rtident.mqtt.embedded import HOST, USUAL_PORT, EmbeddedBroker
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.payloads import PROTOCOL_VERSION, metrics_content
 from rtident.mqtt.publisher import Publisher
+from rtident.numerics.model import Model
 from rtident.rig.broker import BrokerAccess
 from rtident.rig.load import Rig
 from rtident.service.health import HealthMeter
@@ -194,7 +195,7 @@ class _Run:
         try:
             while not (await asyncio.wait([sampling], timeout=_REPORT_PERIOD_S))[0]:
                 self._report(plan, pipeline, meter, publisher)
-                if self._embedded and await asyncio.to_thread(self._embedded.restart_if_dead):
+                if await asyncio.to_thread(self._revive_broker):
                     self._on_broker_event(
                         "broker_restarted", "the embedded broker had ended and was restarted"
                     )
@@ -223,6 +224,9 @@ class _Run:
             "started_timestamp": sampler.started_timestamp,
             "run_folder": str(self._folder),
         }
+
+    def _revive_broker(self) -> bool:
+        return self._embedded is not None and self._embedded.restart_if_dead()
 
     def _conclude(self, sampler: Sampler, pipeline: Pipeline, recorder: Recorder) -> tuple[str, str]:
         def outcome() -> tuple[str, str]:
@@ -255,6 +259,6 @@ class _Run:
         )
 
 
-def _tuning(model: Any) -> dict[str, Any]:
+def _tuning(model: Model) -> dict[str, Any]:
     parts = (model.structure, model.learning, model.scaling)
     return {"kind": model.kind} | {key: value for part in parts for key, value in part.model_dump().items()}

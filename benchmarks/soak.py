@@ -1,0 +1,52 @@
+"""A long 10 kHz run with recording and a subscriber: loss, processor and memory."""
+
+import argparse
+import time
+
+import numpy as np
+
+from benchmarks.common import (
+    SIM_RIG,
+    describe_machine,
+    estimates_from,
+    mosquitto,
+    scratch,
+    start_rtident,
+    summary_of,
+)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--duration", type=float, default=600, help="seconds; more than 70")
+    duration_s = parser.parse_args().duration
+    describe_machine()
+    with scratch() as folder, mosquitto(folder) as port, estimates_from(port) as received:
+        process = start_rtident(folder, SIM_RIG.format(paced="true"), duration_s, port)
+        while not received and process.poll() is None:
+            time.sleep(0.1)
+        readings, began = [], time.monotonic()
+        while (elapsed_s := time.monotonic() - began) < duration_s - 2:
+            readings.append((elapsed_s, sum(process.cpu_times()[:2]), process.memory_info().rss / 1e6))
+            time.sleep(1)
+        summary = summary_of(process)
+    times_s, cpu_s, memory_mb = np.array(readings).T
+    counts = np.zeros(round(duration_s * 10_000), np.int32)
+    for _, first, count, _ in received:
+        counts[first : first + count] += 1
+    later_mb = memory_mb[times_s >= 60]
+    print(
+        f"samples {summary['samples']:,}, recorded {summary['recorded_samples']:,}, lost {summary['lost_samples']}"
+    )
+    print(
+        f"indices received once {(counts == 1).sum():,}, never {(counts == 0).sum()}, twice {(counts > 1).sum()}"
+    )
+    print(f"output held for {summary['held_samples']} samples")
+    print(f"processor {100 * np.ptp(cpu_s) / np.ptp(times_s):.1f} % of one core")
+    print(
+        f"memory peak {memory_mb.max():.0f} MB, growth after the first minute {later_mb.max() - later_mb[0]:.2f} MB"
+    )
+
+
+if __name__ == "__main__":
+    main()
