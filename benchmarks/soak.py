@@ -35,17 +35,13 @@ def main():
     for _, first, count, _ in received:
         counts[first : first + count] += 1
     later_mb = memory_mb[times_s >= 60]
-    print(
-        f"samples {summary['samples']:,}, recorded {summary['recorded_samples']:,}, lost {summary['lost_samples']}"
-    )
-    print(
-        f"indices received once {(counts == 1).sum():,}, never {(counts == 0).sum()}, twice {(counts > 1).sum()}"
-    )
+    print(f"samples {summary['samples']:,}, recorded {summary['recorded_samples']:,}")
+    print(f"lost {summary['lost_samples']}")
+    print(f"indices received once {(counts == 1).sum():,} of {len(counts):,}")
     print(f"output held for {summary['held_samples']} samples")
     print(f"processor {100 * np.ptp(cpu_s) / np.ptp(times_s):.1f} % of one core")
-    print(
-        f"memory peak {memory_mb.max():.0f} MB, growth after the first minute {later_mb.max() - later_mb[0]:.2f} MB"
-    )
+    print(f"memory peak {memory_mb.max():.0f} MB")
+    print(f"growth after the first minute {later_mb.max() - later_mb[0]:.2f} MB")
 
 
 if __name__ == "__main__":

@@ -59,7 +59,8 @@ def fit(
 ) -> FitResult:
     """Learn a model from arrays in physical units.
 
-    `validate` is the share at the end that the model does not learn from. `settings` has the keys of a rig file's model.
+    `validate` is the share at the end that the model does not learn from.
+    `settings` has the keys of a rig file's model.
     """
     drive, measured = as_signal(drive, "drive"), as_signal(measured, "measured")
     if len(drive) != len(measured):

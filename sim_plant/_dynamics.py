@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 else:
     from numba import njit
 
+__all__ = ["CREEP_TIMES_S", "Dynamics", "Floats", "njit"]
+
 Floats = NDArray[np.float64]
 
 # One equal lag per decade gives creep that is linear in log time.
@@ -70,9 +72,9 @@ def _mode_matrix(actuator: Actuator, step_s: float) -> Floats:
 def _amplify(voltage: float, target: float, step_s: float, lag_s: float, slew: float, decay: float) -> float:
     """A first-order lag whose slope is capped by the current limit, solved exactly."""
     gap = target - voltage
-    limited_s = (abs(gap) - slew * lag_s) / slew
-    if limited_s <= 0:
+    if abs(gap) <= slew * lag_s:
         return target - gap * decay
+    limited_s = abs(gap) / slew - lag_s
     if limited_s >= step_s:
         return voltage + math.copysign(slew * step_s, gap)
     return target - math.copysign(slew * lag_s, gap) * math.exp((limited_s - step_s) / lag_s)
@@ -81,8 +83,10 @@ def _amplify(voltage: float, target: float, step_s: float, lag_s: float, slew: f
 @njit(cache=True, inline="always")
 def _bouc_wen(h: float, change_v: float, alpha: float, beta: float, gamma: float) -> float:
     """Midpoint steps in voltage rather than time: the hysteresis does not depend on rate."""
-    steps = 1 + int(abs(change_v) / _HYSTERESIS_STEP_V)
-    dv = change_v / steps
+    steps, dv = 1, change_v
+    if abs(change_v) > _HYSTERESIS_STEP_V:
+        steps = math.ceil(abs(change_v) / _HYSTERESIS_STEP_V)
+        dv = change_v / steps
     for _ in range(steps):
         middle = h + 0.5 * (alpha * dv - beta * abs(dv) * h - gamma * dv * abs(h))
         h += alpha * dv - beta * abs(dv) * middle - gamma * dv * abs(middle)

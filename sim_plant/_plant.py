@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sim_plant._dynamics import Dynamics, Floats
+from sim_plant._dynamics import Dynamics, Floats, njit
 from sim_plant._noise import NoiseSource
 from sim_plant._parameters import Actuator, Amplifier, PlantParameters
 
@@ -37,6 +37,7 @@ class Plant:
         self._noise = NoiseSource(parameters.noise, seed)
         self._in_sensor_um = np.zeros(parameters.sensor.delay_samples)
         self._samples = 0
+        self.process_dac([])  # compiles now rather than in the middle of a run
 
     def process(self, drive_v: ArrayLike) -> Response:
         """Ask for these actuator voltages, one per sample."""
@@ -46,15 +47,17 @@ class Plant:
     def process_dac(self, dac_v: ArrayLike) -> Response:
         """Write these voltages to the DAC, in front of the amplifier."""
         amplifier, sensor = self.parameters.amplifier, self.parameters.sensor
-        dac_v = np.asarray(dac_v, np.float64)
+        dac_v = np.array(dac_v, np.float64)
         if dac_v.ndim != 1 or not np.isfinite(dac_v).all():
             raise ValueError("the drive must be a one-dimensional array of finite numbers")
-        output_v, _ = _convert(dac_v, amplifier.dac_bits, amplifier.dac_range_v)
+        output_v, _ = _convert(dac_v, amplifier.dac_bits, float(amplifier.dac_range_v))
         actuator_v, position_v = self._dynamics.advance(output_v * amplifier.gain + amplifier.offset_v)
         true_um = self._apply_changes(position_v * self._um_per_v)
         sensed_um = self._delay(true_um) + self._noise.draw_um(len(dac_v))
         sensor_v, railed = _convert(
-            sensed_um * sensor.sensitivity_v_per_um + sensor.offset_v, sensor.adc_bits, sensor.adc_range_v
+            sensed_um * sensor.sensitivity_v_per_um + sensor.offset_v,
+            sensor.adc_bits,
+            float(sensor.adc_range_v),
         )
         self._samples += len(dac_v)
         measured_um = (sensor_v - sensor.offset_v) / sensor.sensitivity_v_per_um
@@ -75,11 +78,16 @@ class Plant:
         return line[: len(position_um)]
 
 
+@njit(cache=True, nogil=True)
 def _convert(volts: Floats, bits: int, range_v: float) -> tuple[Floats, NDArray[np.bool_]]:
     """Round to a bipolar converter's codes; also say which samples hit an end."""
     half = 2.0 ** (bits - 1)
-    codes = np.minimum(np.maximum(np.rint(volts * (half / range_v)), -half), half - 1)
-    return codes * (range_v / half), (codes == -half) | (codes == half - 1)
+    codes_per_v, v_per_code = half / range_v, range_v / half
+    rounded_v, railed = np.empty(len(volts)), np.empty(len(volts), np.bool_)
+    for i in range(len(volts)):
+        code = min(max(np.rint(volts[i] * codes_per_v), -half), half - 1)
+        rounded_v[i], railed[i] = code * v_per_code, code == -half or code == half - 1
+    return rounded_v, railed
 
 
 def _calibrate_um_per_v(actuator: Actuator) -> float:

@@ -50,10 +50,10 @@ class SimDriver(Driver):
         assert request.limits
         self._plant = Plant(settings.plant, rate_hz=rate_hz, seed=settings.seed)
         self._calibration = request.calibration
-        self._held_v = self._safe_v = request.limits.safe_v
+        self._last_v = self._safe_v = request.limits.safe_v
         self._block_samples = request.block_samples(rate_hz, paced=settings.paced)
         self._buffer_samples = max(round(settings.buffer_s * rate_hz), 2 * self._block_samples)
-        self._queued_v = np.empty(0)
+        self._queued = np.empty((3, 0))  # rows of drive, displacement and railed
         self._next_sample = self.played_samples = 0
         self._start_s: float | None = None
         lead_samples = max(round(settings.lead_ms * rate_hz / 1e3), 3 * self._block_samples)
@@ -71,7 +71,11 @@ class SimDriver(Driver):
         self._start_s = time.perf_counter()
 
     def write(self, drive_v: Floats) -> None:
-        self._queued_v = np.concatenate([self._queued_v, drive_v])
+        # Nothing can come between queued samples, so the plant may run ahead, in fewer and longer calls.
+        response = self._plant.process_dac(self._calibration.to_dac_v(drive_v))
+        rows = np.array([drive_v, self._calibration.to_um(response.sensor_v), response.railed])
+        self._queued = np.concatenate([self._queued, rows], axis=1)
+        self._last_v = float(drive_v[-1])
 
     def read(self) -> Block:
         if not self.settings.paced:
@@ -86,23 +90,17 @@ class SimDriver(Driver):
         return block
 
     def park(self, ramp_from: Callable[[float], Floats]) -> None:
-        if self._start_s is not None:
-            self._play(len(self._queued_v))
-            if self._held_v != self._safe_v:
-                self._queued_v = ramp_from(self._held_v)
-                self._play(len(self._queued_v))
+        if self._start_s is not None and self._last_v != self._safe_v:
+            self.write(ramp_from(self._last_v))
 
     def close(self) -> None:
         """There is nothing to release."""
 
     def _play(self, count: int) -> Block:
-        drive_v, self._queued_v = self._queued_v[:count], self._queued_v[count:]
-        self.played_samples += len(drive_v)
-        if len(drive_v):
-            self._held_v = float(drive_v[-1])
-        if len(drive_v) < count:
-            drive_v = np.append(drive_v, np.full(count - len(drive_v), self._held_v))
-        response = self._plant.process_dac(self._calibration.to_dac_v(drive_v))
-        block = Block(self._next_sample, drive_v, self._calibration.to_um(response.sensor_v), response.railed)
+        queued = self._queued.shape[1]
+        self.played_samples += min(count, queued)
+        if queued < count:
+            self.write(np.full(count - queued, self._last_v))
+        rows, self._queued = self._queued[:, :count], self._queued[:, count:]
         self._next_sample += count
-        return block
+        return Block(self._next_sample - count, rows[0], rows[1], rows[2] > 0)

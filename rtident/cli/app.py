@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs itself, so that `--help` is instant."""
 
+import gc
 import json
 import os
 import sys
@@ -234,4 +235,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # a Windows pipe may lack the user's letters
-    app(prog_name="rtident")
+    gc.set_threshold(20_000)  # collecting garbage would otherwise take a sixth of the start-up
+    try:
+        app(prog_name="rtident")
+    finally:
+        gc.freeze()  # and most of the exit

@@ -11,7 +11,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from rtident.base.block import Floats
 from rtident.base.errors import InputError
 from rtident.base.settings import RigPath, Section
-from rtident.drive.waveforms import Waveform, from_table, triangle
+from rtident.drive.waveforms import Waveform, from_table, look_up, triangle
 from rtident.files.numbers import DecimalMark
 from rtident.files.sources import open_record
 
@@ -79,7 +79,7 @@ def _tones(frequencies_hz: tuple[float, ...], rate_hz: float) -> Waveform:
     slew = _TAU * sum(frequencies_hz) / len(frequencies_hz)
     if 1 <= (period := period_s * rate_hz) <= 100_000 and abs(period - round(period)) < 1e-9:
         table = at(np.arange(float(round(period))))  # looking up is several times faster than sines
-        return Waveform(lambda index: table[index.astype(np.int64) % len(table)], -1, 1, slew, period_s)
+        return Waveform(lambda index: look_up(table, index), -1, 1, slew, period_s)
     return Waveform(at, -1, 1, slew, period_s)
 
 
@@ -150,8 +150,8 @@ class FadingSine(_Centred):
 
         def at(index: Floats) -> Floats:
             time_s = index / rate_hz
-            envelope: Floats = abs(time_s / self.fade_s % 2 - 1)
-            return envelope * np.sin(_TAU * self.frequency_hz * time_s)
+            shape: Floats = abs(time_s / self.fade_s % 2 - 1) * np.sin(_TAU * self.frequency_hz * time_s)
+            return shape
 
         period_s = _common_period_s((self.frequency_hz, 0.5 / self.fade_s))
         return Waveform(at, -1, 1, math.hypot(_TAU * self.frequency_hz, 1 / self.fade_s), period_s)

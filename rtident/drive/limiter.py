@@ -45,8 +45,8 @@ class DriveLimits:
             self.ramp_s if ramp_s is None else ramp_s, self.shortest_ramp_s(from_v - self.safe_v)
         )
         count = max(1, math.ceil(duration_s * rate_hz - _ROUNDING))
-        remaining: Floats = 1 - ease(np.arange(1.0, count + 1) / count)
-        return self.safe_v + (from_v - self.safe_v) * remaining
+        ramp_v: Floats = self.safe_v + (from_v - self.safe_v) * (1 - ease(np.arange(1.0, count + 1) / count))
+        return ramp_v
 
 
 def ease(progress: Floats) -> Floats:

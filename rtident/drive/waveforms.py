@@ -21,12 +21,16 @@ class Waveform:
     waits_for_ramp: bool = False  # hold the first value during the ramp-up, so that none is faded
 
 
+def look_up(table: Floats, index: Floats) -> Floats:
+    """The table, repeated without end."""
+    whole = index.astype(np.int64)
+    return table[whole - whole // len(table) * len(table)]  # NumPy's // is much faster than its %
+
+
 def from_table(table_v: Floats, rate_hz: float, *, repeat: bool, waits_for_ramp: bool = False) -> Waveform:
     ends_v = np.append(table_v, table_v[0] if repeat else table_v[-1])
     return Waveform(
-        lambda index: table_v.take(
-            index.astype(np.int64) % len(table_v) if repeat else index.astype(np.int64), mode="clip"
-        ),
+        lambda index: look_up(table_v, index if repeat else np.minimum(index, len(table_v) - 1)),
         float(table_v.min()),
         float(table_v.max()),
         float(abs(np.diff(ends_v)).max()) * rate_hz,

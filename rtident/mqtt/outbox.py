@@ -60,9 +60,9 @@ class Outbox:
         sample_zero_timestamp: float,
     ) -> None:
         skip = -block.first_sample % stream.step
-        signals = np.array(
-            [signal[skip :: stream.step] for signal in (block.drive, block.measured, estimate)]
-        )
+        signals = np.array((block.drive, block.measured, estimate))
+        if stream.step > 1:
+            signals = signals[:, skip :: stream.step].copy()
         samples = _Samples(stream, block.first_sample + skip, signals, sample_zero_timestamp)
         with self._lock:
             if samples.messages:
@@ -72,7 +72,8 @@ class Outbox:
                 messages = self._samples.popleft().messages
                 self._sample_messages -= messages
                 self._dropped += messages
-            self._windows.extend((model, window, sample_zero_timestamp) for window in windows)
+            for window in windows:
+                self._windows.append((model, window, sample_zero_timestamp))
             while len(self._windows) > self._capacity:
                 self._windows.popleft()
                 self._dropped += 1

@@ -45,8 +45,8 @@ class Stream:
 
     def encode(self, first_sample: int, signals: Floats, last_timestamp: float) -> list[bytes]:
         """Rows of drive, measured and estimate, in as few messages as the size limit allows."""
-        with np.errstate(over="ignore"):
-            rounded = np.rint(signals * self.resolution) / self.resolution
+        rounded = np.rint(signals * self.resolution)
+        rounded /= self.resolution
         content = {
             "first_sample": first_sample,
             "rate_hz": self.rate_hz,

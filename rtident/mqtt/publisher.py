@@ -14,6 +14,7 @@ import aiomqtt
 import orjson
 
 from rtident.base.errors import InputError
+from rtident.mqtt.connection import Connection
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.payloads import encode
 from rtident.rig.broker import BrokerAccess
@@ -22,6 +23,8 @@ _TIMEOUT_S = 2.0
 _KEEPALIVE_S = 5
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 3.0
 _FIRST_ATTEMPT_WAIT_S = 1.0
+_BURST_MESSAGES = 8
+_SOCKET_WAIT_S = 0.001
 _REFUSED_CREDENTIALS = (134, 135)
 
 _LOGGER = logging.getLogger("rtident.mqtt")  # connection trouble is reported through `notify` instead
@@ -44,25 +47,26 @@ class Publisher:
         will: Callable[[], dict[str, Any]],
         notify: Callable[[str, str], None],
     ) -> None:
-        self.connected = False
-        self.pause_s = 0.0  # after each streamed message
+        self.pause_s = 0.0  # between bursts of a backlog
         self._access, self._prefix, self._outbox = access, f"rtident/{rig}/", outbox
         self._will, self._notify = will, notify
         self._identifier = f"rtident{uuid.uuid4().hex[:16]}"
         self._state: dict[str, tuple[bytes, bool]] = {}
         self._unsent: dict[str, None] = {}  # an ordered set of topics
-        self._stream_ready, self._state_ready, self._attempted = (
-            asyncio.Event(),
-            asyncio.Event(),
-            asyncio.Event(),
-        )
+        self._state_ready, self._attempted = asyncio.Event(), asyncio.Event()
+        self._client: Connection | None = None
+        self._pump_timer: asyncio.TimerHandle | None = None
         self._sent = self._confirmed = 0
-        self._streaming = self._publishing_state = self._closing = self._outage_reported = False
+        self._publishing_state = self._closing = self._outage_reported = False
         self._refusal: InputError | None = None
         self._latency_s = 0.0
-        loop = asyncio.get_running_loop()
-        outbox.on_ready = lambda: loop.call_soon_threadsafe(self._stream_ready.set)
+        self._loop = asyncio.get_running_loop()
+        outbox.on_ready = lambda: self._loop.call_soon_threadsafe(self._pump)
         self._task = asyncio.create_task(self._stay_connected())
+
+    @property
+    def connected(self) -> bool:
+        return self._client is not None
 
     def set_state(self, topic: str, content: dict[str, Any], *, retain: bool = True) -> None:
         self._state[topic] = (encode(content), retain)
@@ -86,7 +90,7 @@ class Publisher:
         """Wait, while there is a connection, until all that is queued has gone."""
         deadline = time.monotonic() + timeout_s
         while self.connected and time.monotonic() < deadline:
-            if not (len(self._outbox) or self._unsent or self._streaming or self._publishing_state):
+            if not (len(self._outbox) or self._unsent or self._publishing_state):
                 return
             await asyncio.sleep(0.002)
 
@@ -112,7 +116,7 @@ class Publisher:
             await asyncio.sleep(retry_s)
 
     def _report_failure(self, error: Exception) -> None:
-        url, message = self._access.url, f"no connection to {self._access.url} ({error})"
+        url, message = self._access.url, f"no connection to {self._access.url} ({str(error) or 'timed out'})"
         if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_CREDENTIALS:
             message = f"{url} refused the login. Check mqtt.username and the password"
             self._refusal = InputError(message)
@@ -125,7 +129,7 @@ class Publisher:
 
     async def _serve_one_connection(self) -> None:
         access = self._access
-        client = aiomqtt.Client(
+        client = Connection(
             access.host,
             access.port,
             username=access.username,
@@ -143,47 +147,52 @@ class Publisher:
             async with client:
                 await self._serve(client)
         finally:
-            await _release(client)
+            await client.release()
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        self.connected = True
+    async def _serve(self, client: Connection) -> None:
+        self._client = client
         self._attempted.set()
         if self._outage_reported:
             self._outage_reported = False
             self._notify("broker_connected", f"connected to {self._access.url}")
         self._unsent = dict.fromkeys(topic for topic, (_, retain) in self._state.items() if retain)
-        jobs = (self._send_state, self._send_stream, self._watch_status)
+        jobs = (self._send_state, self._watch_status)
         tasks = [asyncio.create_task(job(client)) for job in jobs]
+        self._loop.call_soon(self._pump)
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         finally:
-            self.connected = False
+            self._client = None
             if not self._closing or self._unsent or self._publishing_state:
-                _cut(client)  # a polite goodbye would cancel the will, and leave a stale status
+                client.cut()  # the broker may hold a stale status, which the will replaces
             while not all(task.done() for task in tasks):
                 for task in tasks:
                     task.cancel()
                 await asyncio.wait(tasks, timeout=0.1)
             await asyncio.gather(*tasks, return_exceptions=True)
             self._outbox.count_dropped(self._sent - self._confirmed)
-            self._confirmed, self._streaming, self._publishing_state = self._sent, False, False
+            self._confirmed, self._publishing_state = self._sent, False
 
-    async def _send_stream(self, client: aiomqtt.Client) -> None:
-        while True:
-            self._stream_ready.clear()
-            self._streaming = True
-            while outgoing := self._outbox.take():
-                self._sent += len(outgoing.payloads)
-                for payload in outgoing.payloads:
-                    await client.publish(self._prefix + outgoing.topic, payload)
-                self._latency_s = max(self._latency_s, time.time() - outgoing.timestamp)
-                if self.pause_s:
-                    await asyncio.sleep(self.pause_s)
-            self._streaming = False
-            await self._stream_ready.wait()
+    def _pump(self) -> None:
+        """Send from the outbox while the socket has room. A callback, as a task costs a turn more."""
+        if self._pump_timer:
+            self._pump_timer.cancel()
+            self._pump_timer = None
+        if not (client := self._client):
+            return
+        for _ in range(_BURST_MESSAGES):
+            if client.busy:
+                break
+            if not (outgoing := self._outbox.take()):
+                return
+            self._sent += len(outgoing.payloads)
+            for payload in outgoing.payloads:
+                client.send_now(self._prefix + outgoing.topic, payload)
+            self._latency_s = max(self._latency_s, time.time() - outgoing.timestamp)
+        self._pump_timer = self._loop.call_later(max(self.pause_s, _SOCKET_WAIT_S * client.busy), self._pump)
 
-    async def _send_state(self, client: aiomqtt.Client) -> None:
+    async def _send_state(self, client: Connection) -> None:
         while True:
             self._state_ready.clear()
             while self._unsent:
@@ -195,7 +204,7 @@ class Publisher:
                 self._confirmed, self._publishing_state = sent, False
             await self._state_ready.wait()
 
-    async def _watch_status(self, client: aiomqtt.Client) -> None:
+    async def _watch_status(self, client: Connection) -> None:
         """A broker that wakes from a freeze can publish an old connection's will after the new status."""
         await client.subscribe(self._prefix + "status")
         async for message in client.messages:
@@ -203,21 +212,3 @@ class Publisher:
                 if orjson.loads(message.payload).get("state") == "offline" and "status" in self._state:
                     self._unsent["status"] = None
                     self._state_ready.set()
-
-
-def _cut(client: aiomqtt.Client) -> None:
-    """aiomqtt 2 has no public way to drop a connection."""
-    if isinstance(connection := client._client.socket(), socket.socket):
-        with suppress(OSError):
-            socket.socket.shutdown(connection, socket.SHUT_RDWR)
-
-
-async def _release(client: aiomqtt.Client) -> None:
-    """After a timeout aiomqtt leaves its socket open, one more with every retry."""
-    _cut(client)
-    for _ in range(20):
-        if client._client.socket() is None:
-            break
-        await asyncio.sleep(0.005)  # paho closes it on reading the end of the stream
-    if client._disconnected.done() and not client._disconnected.cancelled():
-        client._disconnected.exception()  # or asyncio prints it as never retrieved

@@ -62,7 +62,8 @@ class EflnIsr:
         self._taps = int(taps)
         width = WIDTH * math.ceil(taps / WIDTH)
         self._weights = np.zeros((2 * order + 1, width))
-        self._lines = np.empty((2 * order + 2, width - 1 + efln_kernel.CHUNK))
+        self._lines = np.empty((2 * order + 2, width + efln_kernel.CHUNK))
+        self._expanded = np.zeros_like(self._lines)
         self._work = np.zeros((2, width))
         self._work[efln_kernel.TAP_MASK, width - taps :] = 1
         self._state = np.zeros(3)
@@ -107,7 +108,7 @@ class EflnIsr:
         out = np.empty((4 if twin else 2, len(u)))
         twin = twin or self
         efln_kernel.run(
-            u, d, out, self._weights, self._lines, self._work, self._state,
+            u, d, out, self._weights, self._lines, self._work, self._expanded, self._state,
             self._taps, float(self.mu_w), float(self.mu_q), float(self.lam), twin._weights, twin._state,
         )  # fmt: skip
         return out

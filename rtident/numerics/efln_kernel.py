@@ -29,8 +29,8 @@ TAP_MASK, ENVELOPE = range(2)  # the rows of `work`
 
 @kernel
 def run(
-    u: Floats, d: Floats, out: Floats, weights: Floats, lines: Floats, work: Floats, state: Floats,
-    taps: int, mu_w: float, mu_q: float, lam: float, twin_weights: Floats, twin_state: Floats,
+    u: Floats, d: Floats, out: Floats, weights: Floats, lines: Floats, work: Floats, expanded: Floats,
+    state: Floats, taps: int, mu_w: float, mu_q: float, lam: float, twin_weights: Floats, twin_state: Floats,
 ) -> None:  # fmt: skip
     """Fill the rows of `out`: estimate and error, and with four rows those of a twin that does not learn."""
     history = weights.shape[1] - 1
@@ -38,10 +38,11 @@ def run(
         count = min(CHUNK, len(u) - start)
         _expand(u, d, out[1], start, count, lines, state, history, taps)
         if len(out) == 4:
-            for i in range(start, start + count):
-                out[3, i] = out[1, i]
-            _adapt(out[2], out[3], start, count, twin_weights, lines, work, twin_state, 0.0, 0.0, lam)
-        _adapt(out[0], out[1], start, count, weights, lines, work, state, mu_w, mu_q, lam)
+            _predict(out[2], out[3], out[1], start, count, twin_weights, lines, expanded, twin_state[Q], taps)
+        if mu_w == 0 and mu_q == 0:
+            _predict(out[0], out[1], out[1], start, count, weights, lines, expanded, state[Q], taps)
+        else:
+            _adapt(out[0], out[1], start, count, weights, lines, work, state, mu_w, mu_q, lam)
         for row in range(lines.shape[0]):
             for column in range(history):
                 lines[row, column] = lines[row, column + count]
@@ -75,13 +76,35 @@ def _expand(
 
 
 @kernel
+def _predict(
+    estimate: Floats, error: Floats, target: Floats, start: int, count: int,
+    weights: Floats, lines: Floats, expanded: Floats, q: float, taps: int,
+) -> None:  # fmt: skip
+    """With q fixed, each sample has one envelope, and the lanes can run over time instead of taps."""
+    rows, width = weights.shape
+    for column in range(0, width - 1 + count, WIDTH):
+        envelope = exp(multiply(broadcast(-q), load(lines, rows, column)))
+        store(expanded, 0, column, load(lines, 0, column))
+        for row in range(1, rows):
+            store(expanded, row, column, multiply(envelope, load(lines, row, column)))
+    for i in range(0, count, WIDTH):
+        output = broadcast(0.0)
+        for row in range(rows):
+            for tap in range(width - taps, width):
+                output = multiply_add(broadcast(weights[row, tap]), load(expanded, row, i + tap), output)
+        store(expanded, rows, i, output)
+    for i in range(count):
+        estimate[start + i] = expanded[rows, i]
+        error[start + i] = target[start + i] - expanded[rows, i]
+
+
+@kernel
 def _adapt(
     estimate: Floats, error: Floats, start: int, count: int,
     weights: Floats, lines: Floats, work: Floats, state: Floats, mu_w: float, mu_q: float, lam: float,
 ) -> None:  # fmt: skip
     """Filter and update, sample by sample. `error` holds the target on entry."""
     rows, width = weights.shape
-    learning = mu_w != 0 or mu_q != 0
     q = state[Q]
     for i in range(count):
         output, minus_slope = broadcast(0.0), broadcast(0.0)
@@ -99,8 +122,6 @@ def _adapt(
         y = total(output)
         e = error[start + i] - y
         estimate[start + i], error[start + i] = y, e
-        if not learning:
-            continue
         spread = 1 + lam * (e * e) * (e * e)
         influence = e / (spread * math.sqrt(spread))
         next_q = q - influence * (mu_q * total(minus_slope))

@@ -8,6 +8,8 @@ from rtident.drive.program import Program
 from rtident.drive.waveforms import Waveform
 from rtident.driver import DeviceInfo, Driver
 
+_REFILL_SHARE = 0.2  # of the lead; fewer, longer writes cost less
+
 
 class Output(ABC):
     """Sample indices here are the device's."""
@@ -86,7 +88,7 @@ class QueuedOutput(Output):
 
     def feed(self) -> None:
         room = self._lead_samples - (self._program.written - self._driver.played_samples)
-        if room > 0:
+        if room >= self._lead_samples * _REFILL_SHARE:
             self._driver.write(self._program.take(room, self.held_samples))
             self._place_end()
 

@@ -12,6 +12,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
 from rtident.base.block import Event
 from rtident.base.errors import InputError
 from rtident.files.model_file import model_content
@@ -35,7 +37,7 @@ _REPORT_PERIOD_S = 1.0
 _FLUSH_TIMEOUT_S = 10.0
 _PACED_OUTBOX_MESSAGES = 1000
 _UNPACED_OUTBOX_MESSAGES = 4000
-_UNPACED_PAUSE_S = 0.002  # or publishing would take the interpreter from the estimators
+_UNPACED_PAUSE_S = 0.05  # or publishing would take the interpreter from the estimators
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ def run_rig(
 ) -> dict[str, Any]:
     """Return the summary, whose `state` is "stopped" or "fault". Errors are raised only before the start."""
     stop = stop or StopRequest()
-    with stop_on_signals(stop):
+    # A sample of 1e308 overflows when rounded for MQTT; it goes out as null and needs no warning.
+    with stop_on_signals(stop), np.errstate(over="ignore"):
         return asyncio.run(_Run(rig, folder, observer, stop).serve())
 
 
