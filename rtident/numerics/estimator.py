@@ -76,7 +76,8 @@ class Estimator:
         self._untrained_sums = empty_sums()
         self._learning = True
         self._recent_sums: deque[Floats] = deque(maxlen=_WINDOW_TICKS)
-        self._recent_targets: deque[list[Floats]] = deque([[]], maxlen=STALL_CHECKS)
+        # One tick fewer than a stall takes: its first may hold samples from before the step.
+        self._recent_targets: deque[list[Floats]] = deque([[]], maxlen=STALL_CHECKS - 1)
         self._samples = self._unscored_samples = self._recoveries_in_a_row = 0
         self._next_sample: int | None = None
         self._delay_line_filled = self._after_gap = False

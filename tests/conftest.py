@@ -1,0 +1,60 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.support.brokers import Mosquitto
+from tests.support.running import Command
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"  # CI installs everything, so a skip there hides a test
+    return report
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(os.environ.get("RTIDENT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data is absent; point RTIDENT_DATA at it")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def measured_stack(public_data):
+    return public_data / "piezo-ntu" / "Test_Vi_Do_Di.dat"
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    """Not started yet."""
+    broker = Mosquitto(tmp_path)
+    yield broker
+    broker.kill()
+
+
+@pytest.fixture
+def broker(mosquitto):
+    mosquitto.start()
+    return mosquitto
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts `rtident ...` as a process of its own, and ends it after the test."""
+    commands = []
+
+    def start(*arguments, **options):
+        commands.append(Command(arguments, tmp_path, **options))
+        return commands[-1]
+
+    yield start
+    for command in commands:
+        command.kill()

@@ -1,0 +1,80 @@
+"""Model files and run folders, including the samples of each format version in tests/stored."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rtident
+from rtident.files.run_folder import open_run
+from tests.support.running import recorded
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("run-v*")), ids=lambda path: path.name)
+def test_every_run_format_opens_and_reproduces(folder):
+    result, channels = rtident.fit_file(folder), recorded(folder)
+    assert result.samples == json.loads((folder / "summary.json").read_text())["samples"]
+    for name, fitted in result.models.items():
+        np.testing.assert_allclose(fitted.estimate, channels[f"estimate/{name}"], atol=1e-9)
+        latest = rtident.load_model(folder / "models" / name / "latest.json")
+        np.testing.assert_allclose(fitted.model.weights, latest.weights, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("model-v*.json")), ids=lambda path: path.name)
+def test_every_model_format_predicts_as_it_did(path):
+    _, _, drive, estimate = np.loadtxt(path.with_suffix(".csv"), delimiter=",", skiprows=1).T
+    np.testing.assert_allclose(rtident.load_model(path).predict(drive), estimate, atol=1e-9)
+
+
+def test_a_model_survives_saving_exactly(tmp_path):
+    model = rtident.load_model(STORED / "model-v1.json")
+    rtident.save_model(model, tmp_path / "m.json")
+    assert rtident.load_model(tmp_path / "m.json") == model
+    (tmp_path / "m.json").write_text((tmp_path / "m.json").read_text(), encoding="utf-16")
+    assert rtident.load_model(tmp_path / "m.json") == model
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": 99}, "Upgrade rtident"),
+        ({"format": "other"}, "rtident-model"),
+        ({"weights": [1.0]}, "needs 35"),
+        ({"q": float("nan")}, "q: "),
+        ({"kind": "pickle"}, "efln-isr"),
+        ({"structure": {"taps": 10**9, "order": 2}}, "structure.taps"),
+        ({"scaling": {"drive_range": [1, 1], "measured_range": [0, 1]}}, "scaling.drive_range"),
+    ],
+)
+def test_damaged_models_are_refused(tmp_path, changes, message):
+    (path := tmp_path / "m.json").write_text(
+        json.dumps(json.loads((STORED / "model-v1.json").read_text()) | changes)
+    )
+    with pytest.raises(rtident.InputError, match=message):
+        rtident.load_model(path)
+
+
+@given(st.floats(0, 1), st.booleans())
+def test_a_run_cut_at_any_byte_opens_with_a_true_prefix(tmp_path_factory, share, zero_tail):
+    folder = shutil.copytree(STORED / "run-v1", tmp_path_factory.mktemp("t") / "run")
+    whole, content = recorded(folder)["measured"], (folder / "samples.tdms").read_bytes()
+    kept = content + bytes(int(share * 999)) if zero_tail else content[: int(share * len(content))]
+    (folder / "samples.tdms").write_bytes(kept)
+    record = open_run(folder)
+    measured = np.concatenate([[], *(block.measured for block in record.blocks())])
+    np.testing.assert_array_equal(measured, whole[: record.samples])
+    assert record.samples >= len(whole) * (1 if zero_tail else share - 0.45)
+
+
+def test_a_manifest_cannot_point_outside_its_folder(tmp_path):
+    folder = shutil.copytree(STORED / "run-v1", tmp_path / "run")
+    manifest = json.loads((folder / "run.json").read_text()) | {"models": ["../other"]}
+    (folder / "run.json").write_text(json.dumps(manifest))
+    with pytest.raises(rtident.InputError, match="cannot be a name"):
+        open_run(folder)

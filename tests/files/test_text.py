@@ -1,0 +1,178 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rtident import InputError
+from rtident.files import table
+from rtident.files.sources import open_record
+
+DRIVE, MEASURED = [0.5, 1.25, 1234.5, 2.0], [-3.5, 4.0, 0.125, 7.75]
+ROWS = "0.5,-3.5\n1.25,4\n1234.5,0.125\n2,7.75\n"
+CLEAN = "drive,measured\n" + ROWS
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, drive="drive", measured="measured", rate_hz=100, **options):
+    (path := tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    columns = {"drive": drive} | ({"measured": measured} if measured else {})
+    return open_record(path, columns, rate_hz, **options)
+
+
+def values(record):
+    blocks = list(record.blocks())
+    return [
+        np.concatenate([getattr(block, name) for block in blocks]).tolist() for name in ("drive", "measured")
+    ]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.rstrip(),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",\n"),
+        CLEAN.replace("\n", "\n\n"),
+        CLEAN + ",\n,\n",
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace("measured", "measured (µm)").encode("cp1252"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", " | "),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", ", "),
+        CLEAN.replace("-", "−"),
+        CLEAN.replace("1234.5", '"1,234.5"'),
+        CLEAN.replace("0.125", "1.25E-01"),
+        CLEAN.upper(),
+        GERMAN,
+        GERMAN.replace(";", " "),
+        GERMAN.replace("1234", "1.234"),
+        GERMAN.replace("1234", "1\xa0234"),
+        "sep=;\n" + GERMAN,
+        '"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+        "Stack test 3, 2026\nRate,200.0\n\n" + CLEAN,
+        "# " + CLEAN,
+        "# made by a script\n" + CLEAN.replace("1.25", "# paused\n1.25"),
+        "drive,measured\nV,um\n" + ROWS,
+        "Drive (V)  Measured [um]\n" + ROWS.replace(",", " "),
+        "drive_v,measured_um\n" + ROWS,
+        "when,drive,measured\n" + "".join(f"2026-01-02 10:00:0{i},{r}\n" for i, r in enumerate(ROWS.split())),
+        "drive,measured,remark\n" + ROWS.replace(",4\n", ',4,"a, b"\n'),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, content):
+    assert values(read(tmp_path, content)) == [DRIVE, MEASURED]
+
+
+def test_a_name_wins_over_a_number(tmp_path):
+    record = read(tmp_path, "x-axis,1,2\n0,0.5,0.7\n1,0.6,0.8\n", "1", "2")
+    assert values(record) == [[0.5, 0.6], [0.7, 0.8]]
+
+
+@given(
+    st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2), max_size=20),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", "."), (" ", ",")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_any_numbers_come_back_exactly(tmp_path_factory, rows, dialect, encoding):
+    rows = [(0.5, 0.25), *rows]
+    text = "".join(f"{a!r}{dialect[0]}{b!r}\n" for a, b in rows).replace(".", dialect[1])
+    record = read(tmp_path_factory.mktemp("t"), text.encode(encoding), 1, 2)
+    assert list(zip(*values(record), strict=True)) == rows
+
+
+@given(st.one_of(st.binary(max_size=200), st.text('0123456789.,;\t\n "-e#ab', max_size=200)))
+def test_rubbish_gives_a_record_or_a_message(tmp_path_factory, content):
+    try:
+        outcome = read(tmp_path_factory.mktemp("t"), content, 1, 2).samples
+    except InputError as error:
+        outcome = "data.csv" in str(error)
+    assert outcome
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows of numbers"),
+        ("drive,measured\n", "no rows of numbers"),
+        (CLEAN.replace("0.125", "0.1x"), "line 4, column 2: '0.1x'"),
+        (CLEAN.replace("-3.5", "oops"), "line 2, column 2"),
+        (CLEAN + "Total,5\n", "line 6, column 1"),
+        (CLEAN.replace("1.25", "1,25"), "line 3 has 3 cells"),
+        ("drive\tmeasured\n1,250\t2,500\n3,125\t4,000\n", "--decimal"),
+        (CLEAN.replace("measured", "strain"), "Valid choices: 1 'drive', 2 'strain'"),
+        (CLEAN.replace("measured", "drive"), "columns 1 and 2"),
+        (b"PK\x03\x04\0\0", "workbook"),
+        (CLEAN + "1," * 20_000, "line 6 is longer"),
+    ],
+)
+def test_problems_are_named(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_ambiguous_marks_can_be_stated(tmp_path):
+    content = "drive\tmeasured\n1,250\t2,500\n3,125\t4,000\n"
+    assert values(read(tmp_path, content, decimal="comma"))[0] == [1.25, 3.125]
+    assert values(read(tmp_path, content, decimal="point"))[0] == [1250, 3125]
+    with pytest.raises(InputError, match="two columns or one"):
+        read(tmp_path, "1,5\n2,25\n", 1, None)
+    assert values(read(tmp_path, "1,5\n2,25\n", 1, None, decimal="comma"))[0] == [1.5, 2.25]
+    assert values(read(tmp_path, "drive\n1,5\n2,25\n", 1, None))[0] == [1.5, 2.25]
+
+
+def test_empty_cells_keep_their_place(tmp_path):
+    drive, measured = values(read(tmp_path, CLEAN.replace("-3.5", "").replace("1.25", "#N/A")))
+    np.testing.assert_array_equal([drive, measured], [[0.5, np.nan, 1234.5, 2], [np.nan, 4, 0.125, 7.75]])
+
+
+def test_a_cut_off_last_line_is_left_out_with_a_note(tmp_path):
+    record = read(tmp_path, CLEAN + "3.1")
+    assert values(record) == [DRIVE, MEASURED]
+    assert "line 6" in record.notes[0]
+
+
+def test_errors_far_into_a_file_name_their_line(tmp_path):
+    with pytest.raises(InputError, match="line 45002,"):
+        read(tmp_path, "drive,measured\n" + "1.5,2.5\n" * 45_000 + "1.5,x\n")
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "MAX_BYTES", 10)
+    with pytest.raises(InputError, match="the limit"):
+        read(tmp_path, CLEAN)
+
+
+def timed(header, times):
+    return f"{header},drive,measured\n" + "".join(f"{time},1.5,2.5\n" for time in times)
+
+
+def test_a_time_column_gives_the_rate_and_shows_gaps(tmp_path):
+    record = read(tmp_path, timed("Time (ms)", [*range(0, 100, 2), *range(110, 200, 2)]), rate_hz=None)
+    assert record.rate_hz == 500
+    assert [(block.first_sample, len(block)) for block in record.blocks()] == [(0, 50), (55, 45)]
+
+
+@pytest.mark.parametrize("content", [CLEAN, timed("time", range(20)), timed("t (s)", [0, 0, 0.1, 0.1])])
+def test_an_unclear_rate_is_asked_for(tmp_path, content):
+    with pytest.raises(InputError, match="--rate"):
+        read(tmp_path, content, rate_hz=None)
+
+
+@pytest.mark.parametrize(
+    ("name", "drive", "measured", "samples", "first_drive", "rate_hz"),
+    [
+        ("piezo-ntu/Model_Vi_Do.dat", 1, 5, 8027, 1.8, 200),
+        ("scope-keysight/scope_0.csv", "1", "2", 2000, -402.01005e-6, None),
+        ("scope-rigol/DS1102E-D.csv", "CH1", "CH2", 600, -1.28, None),
+        ("scope-rigol/DS2072A-1.csv", "CH1", "CH2", 1400, 0.024, 2e5),
+        ("lvm/short.lvm", 2, 3, 10, 0.914018, 25_600),
+    ],
+)
+def test_public_files(public_data, name, drive, measured, samples, first_drive, rate_hz):
+    record = open_record(public_data / name, {"drive": drive, "measured": measured}, rate_hz)
+    assert (record.samples, values(record)[0][0]) == (samples, first_drive)

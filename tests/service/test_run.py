@@ -1,0 +1,177 @@
+import json
+import time
+
+import numpy as np
+import pytest
+
+import rtident
+from rtident.files.run_writer import RunWriter
+from rtident.rig.load import build_rig
+from rtident.service import recorder
+from tests.support.brokers import Subscriber, wait_until
+from tests.support.running import events, recorded, run, sim_rig
+from tests.support.signals import rms
+
+
+def assert_fit_reproduces(folder, summary):
+    result, channels = rtident.fit_file(folder), recorded(folder)
+    assert (result.samples, result.lost_samples) == (summary["samples"], summary["lost_samples"])
+    for name, fitted in result.models.items():
+        np.testing.assert_array_equal(fitted.estimate, channels[f"estimate/{name}"])
+        assert fitted.model == rtident.load_model(folder / "models" / name / "latest.json")
+        assert fitted.frozen.rmse == summary["models"][name]["frozen"]["rmse"]
+
+
+def test_fit_reproduces_a_run_with_two_models_rails_and_a_stall(tmp_path):
+    plant = {
+        "changes": [{"at_s": 2, "offset_um": 400}],
+        "noise": {"spike_probability": 0.001, "spike_um": 5000},
+    }
+    models = {"paper": {}, "long": {"taps": 12, "order": 3, "mu_w": 0.005}}
+    summary = run(sim_rig(duration_s=5, driver={"plant": plant}, models=models), tmp_path)
+    assert summary["models"]["paper"]["rejected_samples"] == recorded(tmp_path)["railed"].sum() > 0
+    assert {event["model"] for event in events(tmp_path, "stalled")} == {"paper", "long"}
+    assert_fit_reproduces(tmp_path, summary)
+
+
+def test_block_size_and_pacing_do_not_change_a_run(tmp_path):
+    runs = {
+        "a": {},
+        "b": {"block_ms": 1},
+        "c": {"block_ms": 37},
+        "d": {"driver": {"paced": True, "lead_ms": 2000}},
+    }
+    summaries = [run(sim_rig(**changes), tmp_path / name) for name, changes in runs.items()]
+    assert all(summary["models"] == summaries[0]["models"] for summary in summaries)
+
+
+def test_the_kept_model_is_the_one_from_before_the_ramp_down(tmp_path):
+    run(sim_rig(duration_s=10), tmp_path)
+    (ramp_down,), channels = events(tmp_path, "ramp_down"), recorded(tmp_path)
+    model = rtident.load_model(tmp_path / "models/efln-isr/latest.json")
+    assert model.trained_samples == ramp_down["sample"] == 97_499
+    assert rms((model.predict(channels["drive"]) - channels["measured"])[50_000:97_000]) < 2
+
+
+def test_warm_start(tmp_path):
+    cold = run(sim_rig(), tmp_path / "cold")
+    models = {"efln-isr": {"warm_start": str(tmp_path / "cold/models/efln-isr/latest.json"), "mu_q": 0.01}}
+    warm = run(sim_rig(models=models), tmp_path / "warm")
+    assert (
+        warm["models"]["efln-isr"]["tracking"]["rmse"] < 0.6 * cold["models"]["efln-isr"]["tracking"]["rmse"]
+    )
+    assert_fit_reproduces(tmp_path / "warm", warm)
+    with pytest.raises(rtident.InputError, match="learnt at 10000 Hz"):
+        run(sim_rig(models=models, rate_hz=5000), tmp_path / "slow")
+    with pytest.raises(rtident.InputError, match="taps is 3"):
+        run(sim_rig(models={"m": models["efln-isr"] | {"taps": 3}}), tmp_path / "short")
+
+
+def test_a_known_delay_is_taken_out(tmp_path):
+    quiet = {"noise": {"gaussian_um": 0}}
+    run(sim_rig(driver={"plant": quiet}), tmp_path / "prompt")
+    run(sim_rig(driver={"plant": quiet | {"sensor": {"delay_samples": 40}}}), tmp_path / "late")
+    prompt, late = recorded(tmp_path / "prompt"), recorded(tmp_path / "late")
+    for name in ("drive", "measured"):
+        np.testing.assert_array_equal(late[name][40:7000], prompt[name][: 7000 - 40])
+    assert late["drive"][-1] == 0
+
+
+def test_an_overrun_is_a_counted_gap(tmp_path):
+    rig = build_rig(sim_rig(duration_s=3, driver={"paced": True, "buffer_s": 0.5}))
+    read, calls = rig.driver.read, iter(range(10**6))
+
+    def late_read():
+        time.sleep(1.0 if next(calls) == 20 else 0)
+        return read()
+
+    rig.driver.read = late_read
+    summary = run(rig, tmp_path)
+    channels, gap = recorded(tmp_path), events(tmp_path, "gap")[0]
+    steps = np.diff(channels["sample_index"])
+    assert summary["lost_samples"] == (steps - 1).sum() >= 5000
+    assert summary["samples"] + summary["lost_samples"] == 30_000
+    assert gap["sample"] == np.flatnonzero(steps > 1)[0] + 1
+    assert summary["held_samples"] >= 8000
+    assert (channels["drive"][-1], summary["state"]) == (0, "stopped")
+    assert_fit_reproduces(tmp_path, summary)
+
+
+@pytest.mark.parametrize("paced", [False, True])
+def test_replay_of_a_run_gives_the_same_estimates(tmp_path, paced):
+    run(sim_rig(duration_s=0.5), tmp_path / "first")
+    run(
+        {"name": "again", "driver": {"kind": "replay", "path": str(tmp_path / "first"), "paced": paced}},
+        tmp_path / "second",
+    )
+    np.testing.assert_equal(recorded(tmp_path / "second"), recorded(tmp_path / "first"))
+
+
+def test_the_measured_stack_over_mqtt(measured_stack, broker, tmp_path):
+    driver = {"kind": "replay", "path": str(measured_stack), "drive": 1, "measured": 5, "paced": False}
+    with Subscriber(broker.port) as subscriber:
+        summary = run(
+            {"name": "ntu", "rate_hz": 200, "driver": driver, "mqtt": {"broker": broker.url}},
+            tmp_path / "run",
+        )
+        subscriber.wait_for_state("stopped")
+    assert subscriber.indices() == list(range(14_155))
+    tracking = summary["models"]["efln-isr"]["tracking"]["rmse"]
+    assert rms(np.subtract(subscriber.joined("measured"), subscriber.joined("estimate"))) == pytest.approx(
+        tracking, rel=1e-4
+    )
+    assert tracking < 0.7
+    assert (
+        rtident.fit_file(measured_stack, drive=1, measured=5, rate_hz=200).models["efln-isr"].tracking.rmse
+        == tracking
+    )
+
+
+def test_bad_samples_in_a_replay_go_out_as_null(broker, tmp_path):
+    rows = [f"{np.sin(i / 9):.4f},{np.sin(i / 9 - 0.1):.4f}" for i in range(500)]
+    rows[100], rows[200], rows[300], rows[400] = "0.1,nan", "inf,0.1", "0.1,10", "0.1,1e308"
+    (tmp_path / "data.csv").write_text("\n".join(rows))
+    driver = {
+        "kind": "replay",
+        "path": str(tmp_path / "data.csv"),
+        "drive": 1,
+        "measured": 2,
+        "measured_rails": [-10, 10],
+    }
+    with Subscriber(broker.port) as subscriber:
+        summary = run(
+            {"name": "a", "rate_hz": 5000, "driver": driver, "mqtt": {"broker": broker.url}}, tmp_path / "run"
+        )
+        wait_until(lambda: len(subscriber.indices()) == 500)
+    assert summary["models"]["efln-isr"]["rejected_samples"] == 3 + 7
+    assert (subscriber.joined("measured")[100], subscriber.joined("estimate")[200]) == (None, None)
+    assert_fit_reproduces(tmp_path / "run", summary)
+
+
+def test_a_request_outside_the_limits_never_reaches_the_driver(tmp_path):
+    rig, calls = build_rig(sim_rig(limits={"max_v": 100})), []
+    rig.driver.write = rig.driver.start = lambda *arguments: calls.append(arguments)
+    with pytest.raises(rtident.InputError, match="outside limits"):
+        run(rig, tmp_path / "run")
+    assert not calls
+    assert not (tmp_path / "run").exists()
+
+
+def test_an_earlier_run_is_not_overwritten(tmp_path):
+    run(sim_rig(), tmp_path)
+    before = (tmp_path / "samples.tdms").read_bytes()
+    with pytest.raises(rtident.InputError, match="in use"):
+        run(sim_rig(duration_s=2), tmp_path)
+    assert (tmp_path / "samples.tdms").read_bytes() == before
+    assert json.loads((tmp_path / "summary.json").read_text())["state"] == "stopped"
+
+
+@pytest.mark.parametrize("paced", [True, False])
+def test_a_slow_disk_ends_a_paced_run_and_slows_an_unpaced_one(tmp_path, monkeypatch, paced):
+    write = RunWriter.write_samples
+    monkeypatch.setattr(RunWriter, "write_samples", lambda *arguments: (time.sleep(0.6), write(*arguments)))
+    monkeypatch.setattr(recorder, "MAX_BACKLOG_SAMPLES", 5000)
+    summary = run(sim_rig(duration_s=3, driver={"paced": paced}), tmp_path)
+    assert ("does not keep up" in summary["reason"]) == paced
+    assert (summary["recorded_samples"] == 30_000) != paced
+    assert len(recorded(tmp_path)["drive"]) == summary["recorded_samples"]

@@ -1,0 +1,110 @@
+"""Ways to run rtident: as a process, through its command line in this one, or as a library."""
+
+import json
+import re
+import subprocess
+import sys
+import tomllib
+import uuid
+
+from nptdms import TdmsFile
+from typer.testing import CliRunner
+
+from rtident.cli.app import app
+from rtident.rig.load import build_rig
+from rtident.service.run import run_rig
+from tests.support.brokers import wait_until
+
+SIM_RIG = """
+name = "bench"
+[driver]
+kind = "sim"
+[excitation]
+kind = "multitone"
+preset = "paper-10-20-40hz"
+offset_v = 75
+amplitude_v = 60
+"""
+
+
+def merged(base, changes):
+    result = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict) and "kind" not in value
+        result[key] = merged(base[key], value) if both_tables else value
+    return {key: value for key, value in result.items() if value is not None}
+
+
+def sim_rig(**changes):
+    """Unpaced, unless told otherwise."""
+    return merged(merged(tomllib.loads(SIM_RIG), {"duration_s": 1, "driver": {"paced": False}}), changes)
+
+
+class Listener:
+    def __init__(self):
+        self.lines, self.snapshots = [], []
+        self.say, self.show = self.lines.append, self.snapshots.append
+
+
+def run(rig, folder, stop=None, listener=None):
+    return run_rig(build_rig(rig) if isinstance(rig, dict) else rig, folder, listener or Listener(), stop)
+
+
+def recorded(folder):
+    """Read as another program would."""
+    return {
+        channel.name: channel[:] for channel in TdmsFile.read(folder / "samples.tdms")["samples"].channels()
+    }
+
+
+def events(folder, kind=None):
+    entries = [json.loads(line) for line in (folder / "events.jsonl").read_text().splitlines()]
+    return [entry for entry in entries if kind in (None, entry["kind"])]
+
+
+def cli(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+class Command:
+    def __init__(self, arguments, folder, prelude="", **options):
+        self._log = folder / f"stderr-{uuid.uuid4().hex}.txt"
+        program = (
+            ["-c", f"{prelude}\nfrom rtident.cli.app import main\nmain()"] if prelude else ["-m", "rtident"]
+        )
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                [sys.executable, *program, *map(str, arguments)],
+                **{"cwd": folder, "stdout": subprocess.PIPE, "stderr": log, "start_new_session": True}
+                | options,
+            )
+
+    @property
+    def stderr(self):
+        return self._log.read_text()
+
+    def wait_for(self, pattern):
+        def found():
+            ended = self.process.poll() is not None
+            match = re.search(pattern, self.stderr)
+            assert match or not ended, self.stderr
+            return match
+
+        return wait_until(found, 80)
+
+    def wait_until_sampling(self):
+        self.wait_for(r"\d s \|")
+
+    def embedded_port(self):
+        return int(self.wait_for(r"embedded broker at mqtt://127.0.0.1:(\d+)")[1])
+
+    def summary(self, status=0):
+        stdout, _ = self.process.communicate(timeout=100)
+        assert self.process.returncode == status, self.stderr
+        assert "Traceback" not in self.stderr
+        return json.loads(stdout)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+        self.process.stdout.close()
