@@ -14,6 +14,7 @@ from rtident.base.block import Block, Floats, Range
 from rtident.base.errors import InputError, RigError
 from rtident.base.settings import RigPath, Section
 from rtident.drive.limiter import DriveLimits
+from rtident.drive.waveforms import Waveform
 
 __all__ = [
     "Block",
@@ -26,6 +27,8 @@ __all__ = [
     "RigError",
     "RigPath",
     "Section",
+    "Waveform",
+    "WaveformDriver",
 ]
 
 DEFAULT_RATE_HZ = 10_000.0
@@ -67,6 +70,17 @@ class Request:
         """Without a clock nobody waits for a block, and long ones are faster."""
         return max(1, round(rate_hz * (self.stated_block_s or (0.01 if paced else 1.0))))
 
+    def check_dac_range(self, low_v: float, high_v: float, device: str) -> None:
+        """Refuse limits that an output with this range cannot span."""
+        assert self.limits
+        needed_v = sorted(self.calibration.to_dac_v(v) for v in (self.limits.min_v, self.limits.max_v))
+        if needed_v[0] < low_v - 1e-9 or needed_v[1] > high_v + 1e-9:
+            raise InputError(
+                f"the limits need {needed_v[0]:.4g} to {needed_v[1]:.4g} V at the amplifier's input, and "
+                f"{device} gives {low_v:g} to {high_v:g} V. Narrow the limits, or check amplifier.gain "
+                "and offset_v"
+            )
+
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceInfo:
@@ -78,6 +92,7 @@ class DeviceInfo:
     lead_samples: int = 0  # how much output to keep queued
     delay_samples: int = 0  # by which `measured` lags `drive` in the blocks
     start_v: float | None = None  # what the output holds now, if that can be known
+    sensor_range_v: Range | None = None  # what the sensor's input can read
     um_per_v: float | None = None  # a simulation knows what displacement to expect
     drive_range: Range | None = None  # a recording knows its ranges, units and length
     measured_range: Range | None = None
@@ -99,6 +114,15 @@ class Driver(ABC):
     def __init__(self, settings: Any) -> None:
         """Touch no device yet."""
         self.settings = settings
+
+    @classmethod
+    def variant(cls, table: dict[str, Any]) -> type["Driver"]:
+        """The class for this `[driver]` table, where one kind has several."""
+        return cls
+
+    def check_packages(self) -> str:
+        """Name the vendor packages in use, or raise InputError with the step that installs them."""
+        return ""
 
     def rig_defaults(self) -> dict[str, dict[str, Any]]:
         """Defaults for the tables `limits`, `amplifier` and `sensor`. Only a simulation may have any."""
@@ -133,3 +157,20 @@ class Driver(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release the device. Must work after a failed `open`."""
+
+
+class WaveformDriver(Driver):
+    """A source that plays a waveform by itself, as a function generator does, and so gets no `write`.
+
+    The order is `open`, `load`, `start` (which fades in), `read`, and `fade_out` between further reads.
+    """
+
+    has_output = True
+
+    @abstractmethod
+    def load(self, waveform: Waveform) -> None:
+        """Take a waveform that is within the limits, without moving the output."""
+
+    @abstractmethod
+    def fade_out(self) -> bool:
+        """Begin or go on fading to the safe level, without waiting. True once it is there."""

@@ -139,14 +139,53 @@ def run(
 
 @app.command()
 def init(
-    rig: RigFile, driver: Annotated[str, typer.Option(metavar="KIND", help="sim or replay.")] = "sim"
+    rig: RigFile,
+    driver: Annotated[
+        str, typer.Option(metavar="KIND", help="sim, replay, ni, serial, dataq, text or visa.")
+    ] = "sim",
 ) -> None:
     """Write a commented rig file to start from."""
     with _reporting_errors():
         from rtident.rig.templates import write_template
 
         write_template(rig, driver)
-        print(f"Wrote {rig}. Edit it, then: rtident run {rig}")
+        print(f"Wrote {rig}. Edit it, then: rtident doctor {rig}, and rtident run {rig}")
+
+
+@app.command()
+def doctor(
+    rig: RigFile,
+    probe: Annotated[
+        bool,
+        typer.Option(
+            "--probe", help="MOVES THE OUTPUT: apply a small signal; report polarity, gain, noise, delay."
+        ),
+    ] = False,
+    probe_volts: Annotated[
+        float | None,
+        typer.Option(metavar="V", help="The probe's size, peak to peak. Default: 5 % of the range."),
+    ] = None,
+    broker: Broker = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where runs will be recorded.")] = Path("runs"),
+    as_json: AsJson = False,
+) -> None:
+    """Check packages, device, ranges, rate, broker and disk, without moving the output."""
+    with _reporting_errors(as_json):
+        from rtident.cli.text import finding_line
+        from rtident.doctor.checks import examine
+
+        if probe_volts is not None and not probe:
+            raise InputError("--probe-volts has no effect without --probe, which allows the output to move")
+        findings = []
+        for finding in examine(rig, out, broker, probe_volts, probing=probe):
+            findings.append(finding)
+            if not as_json:
+                print(finding_line(finding.result, finding.check, finding.message), flush=True)
+    status = next((finding.exit_status for finding in findings if finding.exit_status), 0)
+    if as_json:
+        checks = [{"check": f.check, "result": f.result, "message": f.message} | f.values for f in findings]
+        print(json.dumps({"ok": not status, "checks": checks}))
+    raise typer.Exit(status)
 
 
 @app.command()

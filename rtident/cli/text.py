@@ -25,6 +25,11 @@ def say_notes(notes: list[str]) -> None:
         say(f"note: and {len(notes) - _MAX_NOTES:,} more")
 
 
+def finding_line(result: str, check: str, message: str) -> str:
+    label = f"{result.upper() if result == 'failed' else result:<9}{check:<10}"
+    return label + printable(message).replace("\n", "\n" + " " * len(label))
+
+
 def figure(value: float | None, unit: str = "") -> str:
     return "-" if value is None else printable(f"{value:.4g} {unit}").strip()
 

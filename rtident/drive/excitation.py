@@ -18,6 +18,7 @@ from rtident.files.sources import open_record
 _TAU = 2 * math.pi
 _MAX_TABLE_SAMPLES = 1 << 23
 
+Frequency = Annotated[float, Field(ge=1e-6)]
 Preset = Literal["paper-5hz", "paper-10hz", "paper-10-20-40hz", "paper-5-25-45-65-85hz"]
 _PRESETS_HZ: dict[Preset, tuple[float, ...]] = {
     "paper-5hz": (5,),
@@ -52,6 +53,7 @@ class _Centred(Excitation):
             offset_v + amplitude_v * shape.high_v,
             amplitude_v * shape.slew_v_per_s,
             shape.period_s,
+            shape.sine_hz,
         )
 
 
@@ -62,10 +64,13 @@ def _check_nyquist(key: str, frequency_hz: float, rate_hz: float) -> None:
         )
 
 
-def _common_period_s(frequencies_hz: tuple[float, ...]) -> float:
-    exact = [Fraction(repr(frequency_hz)) for frequency_hz in frequencies_hz]
-    period_s = Fraction(math.lcm(*(f.denominator for f in exact)), math.gcd(*(f.numerator for f in exact)))
-    return float(min(period_s, Fraction(10**18)))
+def _common_period_s(frequencies_hz: tuple[float, ...]) -> float | None:
+    """None unless the tones are in whole-number ratios."""
+    lowest_hz = min(frequencies_hz)
+    ratios = [Fraction(hz / lowest_hz).limit_denominator(100_000) for hz in frequencies_hz]
+    if any(abs(ratio * lowest_hz / hz - 1) > 1e-12 for ratio, hz in zip(ratios, frequencies_hz, strict=True)):
+        return None
+    return math.lcm(*(ratio.denominator for ratio in ratios)) / lowest_hz
 
 
 def _tones(frequencies_hz: tuple[float, ...], rate_hz: float) -> Waveform:
@@ -76,15 +81,16 @@ def _tones(frequencies_hz: tuple[float, ...], rate_hz: float) -> Waveform:
         return total / len(frequencies_hz)
 
     period_s = _common_period_s(frequencies_hz)
+    sine_hz = frequencies_hz[0] if len(frequencies_hz) == 1 else None
     slew = _TAU * sum(frequencies_hz) / len(frequencies_hz)
-    if 1 <= (period := period_s * rate_hz) <= 100_000 and abs(period - round(period)) < 1e-9:
+    if 1 <= (period := (period_s or 0) * rate_hz) <= 100_000 and abs(period - round(period)) < 1e-9:
         table = at(np.arange(float(round(period))))  # looking up is several times faster than sines
-        return Waveform(lambda index: look_up(table, index), -1, 1, slew, period_s)
-    return Waveform(at, -1, 1, slew, period_s)
+        return Waveform(lambda index: look_up(table, index), -1, 1, slew, period_s, sine_hz)
+    return Waveform(at, -1, 1, slew, period_s, sine_hz)
 
 
 class Sine(_Centred):
-    frequency_hz: PositiveFloat
+    frequency_hz: Frequency
 
     def _shape(self, rate_hz: float) -> Waveform:
         _check_nyquist("frequency_hz", self.frequency_hz, rate_hz)
@@ -93,7 +99,7 @@ class Sine(_Centred):
 
 class Multitone(_Centred):
     preset: Preset | None = None
-    frequencies_hz: Annotated[tuple[PositiveFloat, ...], Field(min_length=1, max_length=64)] | None = None
+    frequencies_hz: Annotated[tuple[Frequency, ...], Field(min_length=1, max_length=64)] | None = None
 
     @model_validator(mode="after")
     def _check_one_source(self) -> Self:
@@ -108,7 +114,7 @@ class Multitone(_Centred):
 
 
 class Triangle(_Centred):
-    frequency_hz: PositiveFloat
+    frequency_hz: Frequency
 
     def _shape(self, rate_hz: float) -> Waveform:
         hz = self.frequency_hz
@@ -121,7 +127,7 @@ class Chirp(_Centred):
 
     start_hz: PositiveFloat
     stop_hz: PositiveFloat
-    sweep_s: PositiveFloat
+    sweep_s: float = Field(ge=1e-6, le=1e6)
 
     def _shape(self, rate_hz: float) -> Waveform:
         _check_nyquist("start_hz", self.start_hz, rate_hz)
@@ -136,14 +142,16 @@ class Chirp(_Centred):
                 _TAU * self.sweep_s * (self.start_hz * sweeps + (self.stop_hz - self.start_hz) * area)
             )
 
-        return Waveform(at, -1, 1, _TAU * max(self.start_hz, self.stop_hz))
+        cycles = (self.start_hz + self.stop_hz) * self.sweep_s
+        period_s = 2 * self.sweep_s if abs(cycles - round(cycles)) < 1e-9 else None
+        return Waveform(at, -1, 1, _TAU * max(self.start_hz, self.stop_hz), period_s)
 
 
 class FadingSine(_Centred):
     """Fades to nothing in `fade_s` and grows again, which traces nested hysteresis loops."""
 
-    frequency_hz: PositiveFloat
-    fade_s: PositiveFloat
+    frequency_hz: Frequency
+    fade_s: float = Field(ge=1e-6, le=1e6)
 
     def _shape(self, rate_hz: float) -> Waveform:
         _check_nyquist("frequency_hz", self.frequency_hz, rate_hz)

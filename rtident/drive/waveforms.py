@@ -17,6 +17,7 @@ class Waveform:
     high_v: float
     slew_v_per_s: float
     period_s: float | None = None  # if it repeats exactly
+    sine_hz: float | None = None  # if it is a single sine
     samples: int | None = None  # if it ends by itself
     waits_for_ramp: bool = False  # hold the first value during the ramp-up, so that none is faded
 

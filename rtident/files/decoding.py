@@ -62,7 +62,9 @@ def read_stored_json(path: Path, format_name: str, newest_version: int, max_byte
     if not isinstance(content, dict) or content.pop("format", None) != format_name:
         raise InputError(f'{path} is not of the expected kind: it lacks "format": "{format_name}"')
     version = content.pop("format_version", None)
-    if type(version) is not int or not 1 <= version <= newest_version:
+    if type(version) not in (int, float) or version < 1:
+        raise InputError(f"{path} is damaged: format_version must be a number from 1, not {version!r}")
+    if version not in range(1, newest_version + 1):
         raise InputError(
             f"{path} has format version {version!r}, and this rtident reads up to {newest_version}. "
             "Upgrade rtident"

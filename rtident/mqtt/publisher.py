@@ -13,7 +13,7 @@ from typing import Any
 import aiomqtt
 import orjson
 
-from rtident.base.errors import InputError
+from rtident.base.errors import InputError, RigError
 from rtident.mqtt.connection import Connection
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.payloads import encode
@@ -50,7 +50,7 @@ class Publisher:
         self.pause_s = 0.0  # between bursts of a backlog
         self._access, self._prefix, self._outbox = access, f"rtident/{rig}/", outbox
         self._will, self._notify = will, notify
-        self._identifier = f"rtident{uuid.uuid4().hex[:16]}"
+        self._identifier = _new_identifier()
         self._state: dict[str, tuple[bytes, bool]] = {}
         self._unsent: dict[str, None] = {}  # an ordered set of topics
         self._state_ready, self._attempted = asyncio.Event(), asyncio.Event()
@@ -116,33 +116,16 @@ class Publisher:
             await asyncio.sleep(retry_s)
 
     def _report_failure(self, error: Exception) -> None:
-        url, message = self._access.url, f"no connection to {self._access.url} ({str(error) or 'timed out'})"
-        if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_CREDENTIALS:
-            message = f"{url} refused the login. Check mqtt.username and the password"
-            self._refusal = InputError(message)
-        elif isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
-            message = f"the certificate of {url} is not trusted ({cause.verify_message}). Check mqtt.ca_file"
-            self._refusal = InputError(message)
+        message = _explain(error, self._access)
+        if isinstance(message, InputError):
+            self._refusal = message
         if not self._outage_reported and (self._attempted.is_set() or not self._refusal):
             self._outage_reported = True
             self._notify("broker_lost", f"{message}. Sampling and recording go on while rtident retries")
 
     async def _serve_one_connection(self) -> None:
-        access = self._access
-        client = Connection(
-            access.host,
-            access.port,
-            username=access.username,
-            password=access.password,
-            tls_context=access.tls,
-            identifier=self._identifier,
-            will=aiomqtt.Will(self._prefix + "status", encode(self._will()), qos=1, retain=True),
-            timeout=_TIMEOUT_S,
-            keepalive=_KEEPALIVE_S,
-            max_queued_incoming_messages=16,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=_LOGGER,
-        )
+        will = aiomqtt.Will(self._prefix + "status", encode(self._will()), qos=1, retain=True)
+        client = _new_client(self._access, self._identifier, will)
         try:
             async with client:
                 await self._serve(client)
@@ -212,3 +195,50 @@ class Publisher:
                 if orjson.loads(message.payload).get("state") == "offline" and "status" in self._state:
                     self._unsent["status"] = None
                     self._state_ready.set()
+
+
+async def try_broker(access: BrokerAccess) -> None:
+    """Connect and leave again, publishing nothing."""
+    client = _new_client(access, _new_identifier(), None)
+    try:
+        async with client:
+            pass
+    except aiomqtt.MqttError as error:
+        problem = _explain(error, access)
+        if isinstance(problem, RigError):
+            problem = RigError(f"{problem}. Start the broker, or check its address")
+        raise problem from None
+    finally:
+        await client.release()
+
+
+def _new_identifier() -> str:
+    return f"rtident{uuid.uuid4().hex[:16]}"  # 23 characters, which every broker must take
+
+
+def _new_client(access: BrokerAccess, identifier: str, will: aiomqtt.Will | None) -> Connection:
+    return Connection(
+        access.host,
+        access.port,
+        username=access.username,
+        password=access.password,
+        tls_context=access.tls,
+        identifier=identifier,
+        will=will,
+        timeout=_TIMEOUT_S,
+        keepalive=_KEEPALIVE_S,
+        max_queued_incoming_messages=16,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        logger=_LOGGER,
+    )
+
+
+def _explain(error: Exception, access: BrokerAccess) -> InputError | RigError:
+    """An InputError for what no retry will cure."""
+    if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_CREDENTIALS:
+        return InputError(f"{access.url} refused the login. Check mqtt.username and the password")
+    if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+        return InputError(
+            f"the certificate of {access.url} is not trusted ({cause.verify_message}). Check mqtt.ca_file"
+        )
+    return RigError(f"no connection to {access.url} ({str(error) or 'timed out'})")

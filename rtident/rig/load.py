@@ -115,7 +115,7 @@ def build_driver(table: object, folder: Path) -> Driver:
     kind = _kind_of(table, "driver", sorted(found))
     assert isinstance(table, dict)
     try:
-        driver_class: type[Driver] = found[kind].load()
+        driver_class: type[Driver] = found[kind].load().variant(table)
     except ImportError as error:
         raise InputError(f"driver.kind: {kind!r} cannot be loaded: {error}. Install what it needs") from None
     options = {key: value for key, value in table.items() if key != "kind"}

@@ -6,8 +6,9 @@ from rtident.base.block import Block, Event
 from rtident.drive.limiter import DriveLimits
 from rtident.drive.program import Program
 from rtident.drive.waveforms import Waveform
-from rtident.driver import DeviceInfo, Driver
+from rtident.driver import DeviceInfo, Driver, WaveformDriver
 
+_REST_S = 0.1  # recorded after a fade, for the samples still on their way
 _REFILL_SHARE = 0.2  # of the lead; fewer, longer writes cost less
 
 
@@ -105,3 +106,36 @@ class QueuedOutput(Output):
             self.end_sample = program.end + self.held_samples
             if self.ramp_down_sample is None:
                 self.ramp_down_sample = program.ramp_down_at + self.held_samples
+
+
+class FadedOutput(Output):
+    """For a source that plays by itself. Its fade-out takes an unknown time, and follows the duration."""
+
+    def __init__(
+        self,
+        driver: WaveformDriver,
+        device: DeviceInfo,
+        waveform: Waveform,
+        limits: DriveLimits,
+        samples: int | None,
+    ) -> None:
+        limits.check(waveform)
+        driver.load(waveform)
+        self._driver, self._limits, self._rate_hz, self._samples = driver, limits, device.rate_hz, samples
+        self._next_sample = 0
+
+    def note_progress(self, block: Block) -> None:
+        self._next_sample = block.end_sample
+
+    def feed(self) -> None:
+        if self.ramp_down_sample is not None or (self._samples and self._next_sample >= self._samples):
+            self.wind_down(self._next_sample)
+
+    def wind_down(self, next_sample: int) -> None:
+        if self.ramp_down_sample is None:
+            self.ramp_down_sample = next_sample
+        if self._driver.fade_out() and self.end_sample is None:
+            self.end_sample = next_sample + round(_REST_S * self._rate_hz) + 1
+
+    def park(self) -> None:
+        self._driver.park(lambda held_v: self._limits.ramp_to_safe(held_v, self._rate_hz))

@@ -7,13 +7,14 @@ import numpy as np
 from rtident.base.block import Block, Range
 from rtident.base.errors import InputError
 from rtident.drive.waveforms import Waveform
-from rtident.driver import DeviceInfo
+from rtident.driver import DeviceInfo, WaveformDriver
 from rtident.numerics.estimator import Estimator
 from rtident.numerics.model import Model, Units
 from rtident.numerics.scaling import Scaling
 from rtident.rig.load import Rig
 from rtident.rig.models import starting_model
-from rtident.service.outputs import NoOutput, Output, QueuedOutput
+from rtident.service.interlocks import Interlocks
+from rtident.service.outputs import FadedOutput, NoOutput, Output, QueuedOutput
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Plan:
     delay_samples: int
     expected_samples: int | None
     output: Output
+    interlocks: Interlocks | None
     models: dict[str, Model]
 
 
@@ -32,7 +34,10 @@ def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
     delay_samples = device.delay_samples + (settings.sensor.delay_samples if settings.sensor else 0)
     waveform = rig.excitation.waveform(rate_hz) if rig.excitation else None
     output: Output
-    if waveform and limits:
+    _check_sensor_range(rig, device)
+    if waveform and limits and isinstance(rig.driver, WaveformDriver):
+        output = FadedOutput(rig.driver, device, waveform, limits, samples)
+    elif waveform and limits:
         output = QueuedOutput(rig.driver, device, waveform, limits, samples, delay_samples)
     else:
         output = NoOutput(samples)
@@ -46,7 +51,22 @@ def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
         except InputError as error:
             raise InputError(f"models.{name}: {error}") from None
     expected = min(filter(None, (samples, device.total_samples)), default=None)
-    return Plan(device, units, delay_samples, expected, output, models)
+    interlocks = (
+        Interlocks(settings.limits, settings.sensor, rate_hz) if settings.limits and settings.sensor else None
+    )
+    return Plan(device, units, delay_samples, expected, output, interlocks, models)
+
+
+def _check_sensor_range(rig: Rig, device: DeviceInfo) -> None:
+    sensor = rig.settings.sensor
+    if sensor and sensor.range_um and device.sensor_range_v:
+        low_um, high_um = sorted(map(rig.request.calibration.to_um, device.sensor_range_v))
+        margin_um = 0.01 * (high_um - low_um)
+        if sensor.range_um[0] < low_um - margin_um or sensor.range_um[1] > high_um + margin_um:
+            raise InputError(
+                f"the sensor's input reads {low_um:.4g} to {high_um:.4g} um, which does not cover "
+                "sensor.range_um. Check the sensor's sensitivity and offset, and the input range"
+            )
 
 
 def _default_scaling(rig: Rig, device: DeviceInfo, waveform: Waveform | None) -> Scaling:

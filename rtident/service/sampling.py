@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from rtident.base.block import Block
+from rtident.base.block import Block, Event
 from rtident.base.errors import InputError, RigError
 from rtident.driver import Driver
 from rtident.service.alignment import Aligner
@@ -24,7 +24,7 @@ class Sampler:
         self.faults: list[str] = []
         self.started_timestamp: float | None = None
         self._driver, self._output, self._pipeline, self._recorder = driver, plan.output, pipeline, recorder
-        self._should_stop = should_stop
+        self._should_stop, self._interlocks = should_stop, plan.interlocks
         self._aligner = Aligner(plan.delay_samples, plan.output.start_v)
         self._ramp_down_noted = False
 
@@ -66,6 +66,10 @@ class Sampler:
             block = block.part(0, max(0, output.end_sample - block.first_sample))
         if len(block):
             pipeline.process(block)
+            if self._interlocks and (trip := self._interlocks.check(block)):
+                self._interlocks = None  # one trip is enough; the ramp-down is under way
+                pipeline.log(Event(block.end_sample - 1, "interlock", str(trip)), show=False)
+                self._add_fault(trip)
 
     def _park(self) -> None:
         try:

@@ -108,3 +108,12 @@ class Command:
         self.process.kill()
         self.process.wait()
         self.process.stdout.close()
+
+
+def as_toml(content):
+    def value(item):
+        if isinstance(item, dict):
+            return "{" + ", ".join(f'"{key}" = {value(inner)}' for key, inner in item.items()) + "}"
+        return "[" + ", ".join(map(value, item)) + "]" if isinstance(item, list) else json.dumps(item)
+
+    return "".join(f"{key} = {value(item)}\n" for key, item in content.items())

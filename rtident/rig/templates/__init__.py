@@ -11,6 +11,8 @@ from rtident.base.settings import choices
 _PARTS = {
     "sim": ("sim", "excitation", "service"),
     "replay": ("replay", "service"),
+    **{driver: (driver, "output", "sensor", "service") for driver in ("ni", "serial", "visa")},
+    **{driver: (driver, "input", "sensor", "service") for driver in ("dataq", "text")},
 }
 
 

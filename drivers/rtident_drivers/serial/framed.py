@@ -1,0 +1,247 @@
+"""The host side of the framed protocol."""
+
+import struct
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from pydantic import Field
+
+from rtident.base.block import Floats
+from rtident.driver import Block, DeviceInfo, InputError, Request, RigError
+from rtident_drivers.serial import frames
+from rtident_drivers.serial.converters import Converter, DriveCoder
+from rtident_drivers.serial.frames import Framer, Info, Kind, unwrap
+from rtident_drivers.serial.port import check_baud
+from rtident_drivers.serial.stream import StreamDriver, UartSettings
+
+_FRAME_S = 0.005
+_REPEAT_S = 0.1
+_ANSWER_S = 1.0
+_RESEND_S = 0.03
+_MIN_LEAD_S = 0.05
+
+
+class FramedSettings(UartSettings):
+    output: bool = True
+    lead_ms: float = Field(200, ge=1e3 * _MIN_LEAD_S, le=5000)
+
+
+class FramedDriver(StreamDriver):
+    Settings = FramedSettings
+    settings: FramedSettings
+    _coder: DriveCoder | None = None
+    _greeted = _driving = False
+    _early: list[bytes]
+
+    def __init__(self, settings: FramedSettings) -> None:
+        super().__init__(settings)
+        self.has_output = settings.output
+        if not settings.output:
+            settings.check_monitor()
+        elif settings.monitor_gain:
+            raise InputError(
+                "driver.monitor_gain: the framed dialect measures the drive only with output = false"
+            )
+
+    def check_packages(self) -> str:
+        Framer()
+        return f"{super().check_packages()}, cobs"
+
+    def open(self, request: Request) -> DeviceInfo:
+        self._framer, self._token = Framer(), 0
+        self._scans = min(max(round(request.rate_hz * _FRAME_S), 1), frames.MAX_SCANS)
+        self._check_baud(request.rate_hz)
+        self._unconfirmed = np.empty(0, "<u2")  # output that the device has yet to report as received
+        self._accepted, self._resend_at_s = 0, 0.0
+        return super().open(request)
+
+    def write(self, drive_v: Floats) -> None:
+        assert self._coder
+        codes, waiting = self._coder.encode(drive_v), len(self._unconfirmed)
+        if not waiting:
+            self._resend_at_s = time.perf_counter() + _RESEND_S + self._time_on_line_s(len(codes))
+        self._unconfirmed = np.concatenate([self._unconfirmed, codes])
+        self._send_output(waiting)
+
+    def park(self, ramp_from: Callable[[float], Floats]) -> None:
+        """The device ramps by itself, so that it does the same with and without a host."""
+        if self._driving:
+            assert self._coder
+            try:
+                info = self._stop()
+            except RigError as error:
+                raise RigError(f"{error}. If it still runs, it has parked its output by itself") from None
+            if info.output_code != self._coder.safe_code:
+                raise RigError(
+                    f"the device stopped at {self._coder.decode(info.output_code):.1f} V. Was it reset?"
+                )
+
+    def close(self) -> None:
+        if self._greeted:
+            self._greeted = False
+            with suppress(RigError):
+                self._port.write(self._frame(Kind.STOP))
+        super().close()
+
+    def _configure(self) -> DeviceInfo:
+        info = self._greet()
+        self._rate_hz = info.rate_millihertz / 1e3
+        self._check_baud(self._rate_hz)
+        self._adc = Converter(info.adc_min_uv / 1e6, info.adc_max_uv / 1e6, info.adc_bits)
+        self._begin_stream()  # unarmed, so the output stays where it is
+        if not self._is_nominal(measured_hz := self._measure_rate_hz()):
+            raise RigError(f"{self._rate_note(measured_hz)}. Correct rt_board_set_rate in its firmware")
+        self._stop()
+        lead_samples = min(round(self.settings.lead_ms * self._rate_hz / 1e3), info.queue_samples)
+        if self.has_output:
+            self._arm(info, lead_samples)
+        return DeviceInfo(
+            description=f"framed serial device on {self._port.name}",
+            rate_hz=self._rate_hz,
+            lead_samples=max(lead_samples, 4 * self._scans),
+            start_v=float(self._coder.decode(info.output_code)) if self._coder else None,
+            sensor_range_v=(self._adc.min_v, self._adc.max_v),
+        )
+
+    def _greet(self) -> Info:
+        """Opening the port resets many boards, so keep asking while they boot."""
+        body = struct.pack("<BIB", frames.VERSION, round(self._request.rate_hz * 1e3), self._scans)
+        info = self._ask(Kind.HELLO, body, self.settings.boot_timeout_s)
+        self._greeted = True
+        if info.state != frames.IDLE:  # still parking after an earlier host
+            self._stop()
+            info = self._ask(Kind.HELLO, body)
+        if not info.rate_millihertz:
+            raise InputError(
+                f"the device on {self._port.name} cannot run at {self._request.rate_hz:g} Hz. Change rate_hz"
+            )
+        dac_valid = not info.dac_bits or (info.dac_bits <= 16 and info.dac_min_uv < info.dac_max_uv)
+        if not (dac_valid and 1 <= info.adc_bits <= 16 and info.adc_min_uv < info.adc_max_uv):
+            raise RigError("the device describes impossible converters. Correct rt_board in its firmware")
+        return info
+
+    def _arm(self, info: Info, lead_samples: int) -> None:
+        if not info.dac_bits:
+            raise InputError(f"the device on {self._port.name} has no output. Set driver.output = false")
+        if lead_samples < round(_MIN_LEAD_S * self._rate_hz):
+            raise InputError(
+                f"the device queues {info.queue_samples} samples, which at {self._rate_hz:g} Hz is less than "
+                f"{1e3 * _MIN_LEAD_S:g} ms. Lower rate_hz, or raise RT_QUEUE in its firmware"
+            )
+        dac = Converter(info.dac_min_uv / 1e6, info.dac_max_uv / 1e6, info.dac_bits)
+        self._request.check_dac_range(dac.min_v, dac.max_v, f"the device on {self._port.name}")
+        self._coder = DriveCoder(dac, self._request, self._rate_hz)
+        if not self._ask(Kind.ARM, self._coder.arm_body).armed:
+            raise InputError(
+                "the device refuses the limits: they span less than one step of its DAC. Widen them"
+            )
+
+    def _begin_stream(self) -> None:
+        deadline_s = time.perf_counter() + _ANSWER_S + 4 * self._time_on_line_s(len(self._unconfirmed))
+        while len(self._unconfirmed):  # the queue must be full before the clock starts
+            self._confirm(self._ask(Kind.QUERY).accepted)
+            self._send_output(0)
+            if time.perf_counter() > deadline_s:
+                raise RigError(f"the device on {self._port.name} takes no output. Was it reset?")
+        self._next_sample, self._driving = 0, self._coder is not None
+        self._ask(Kind.START, bytes([self._driving]))
+
+    def _decode(self, data: bytes) -> list[Block]:
+        contents, self._early = self._early + self._framer.feed(data), []
+        runs: list[tuple[int, list[bytes]]] = []
+        for content in contents:
+            if content[0] == Kind.DATA and len(content) == frames.DATA_HEADER.size + 4 * self._scans:
+                _, index, accepted = frames.DATA_HEADER.unpack_from(content)
+                if (first_sample := unwrap(index, self._next_sample)) != self._next_sample or not runs:
+                    runs.append((first_sample, []))
+                runs[-1][1].append(content[frames.DATA_HEADER.size :])
+                self._next_sample = first_sample + self._scans
+                if self._driving:
+                    self._confirm(accepted)
+            elif (info := self._parse_info(content)) and info.cause == frames.UNDERFLOW:
+                self._fault = RigError(
+                    "the output ran out of samples, and the device parked it. Raise driver.lead_ms, "
+                    "close other programs, and check the cable"
+                )
+        if len(self._unconfirmed) and time.perf_counter() > self._resend_at_s and runs:
+            self._resend_at_s = time.perf_counter() + _RESEND_S + self._time_on_line_s(len(self._unconfirmed))
+            self._send_output(0)
+        return [self._block(first_sample, b"".join(parts)) for first_sample, parts in runs]
+
+    def _block(self, first_sample: int, scans: bytes) -> Block:
+        drive, sensor = np.frombuffer(scans, "<u2").reshape(-1, 2).T
+        measured, railed = self._request.calibration.to_um(self._adc.to_v(sensor)), self._adc.railed(sensor)
+        if self._coder:
+            return Block(first_sample, self._coder.decode(drive), measured, railed)
+        input_v = self._adc.to_v(drive)
+        return Block(
+            first_sample, input_v if self.has_output else self.settings.to_drive_v(input_v), measured, railed
+        )
+
+    def _confirm(self, accepted: int) -> None:
+        if (progress := unwrap(accepted, self._accepted) - self._accepted) > 0:
+            self._accepted, self._unconfirmed = self._accepted + progress, self._unconfirmed[progress:]
+            self._resend_at_s = time.perf_counter() + _RESEND_S
+
+    def _send_output(self, offset: int) -> None:
+        data = b"".join(
+            self._frame(
+                Kind.OUTPUT,
+                struct.pack("<I", (self._accepted + at) % 2**32)
+                + self._unconfirmed[at : at + frames.MAX_OUTPUT_SAMPLES].tobytes(),
+            )
+            for at in range(offset, len(self._unconfirmed), frames.MAX_OUTPUT_SAMPLES)
+        )
+        if data:
+            self._port.write(data)
+
+    def _stop(self) -> Info:
+        limits = self._request.limits
+        park_s = max(limits.ramp_s, limits.shortest_ramp_s(limits.max_v - limits.min_v)) if limits else 0
+        deadline_s = time.perf_counter() + 2 * park_s + self.settings.boot_timeout_s
+        while (info := self._ask(Kind.STOP)).state != frames.IDLE:
+            if time.perf_counter() > deadline_s:
+                raise RigError(f"the device on {self._port.name} does not finish parking. Check its timer")
+            time.sleep(0.02)
+        return info
+
+    def _ask(self, kind: Kind, body: bytes = b"", timeout_s: float = _ANSWER_S) -> Info:
+        """Repeat a command until it is answered. Frames that follow the answer are kept for `_decode`."""
+        self._token = self._token % 255 + 1
+        repeat_at_s = time.perf_counter()
+        deadline_s = repeat_at_s + timeout_s + self._time_on_line_s(len(self._unconfirmed))
+        while time.perf_counter() < deadline_s:
+            if time.perf_counter() >= repeat_at_s:
+                self._port.write(b"\0" + self._frame(kind, body))  # the zero ends any noise before it
+                repeat_at_s = time.perf_counter() + _REPEAT_S
+            time.sleep(0.002)
+            contents = self._framer.feed(self._port.read())
+            for position, content in enumerate(contents):
+                if (info := self._parse_info(content)) and info.token == self._token:
+                    self._early = contents[position + 1 :]
+                    return info
+        raise RigError(
+            f"the device on {self._port.name} does not answer. Check driver.port and driver.baud, and "
+            "that it runs the rtident firmware"
+        )
+
+    def _parse_info(self, content: bytes) -> Info | None:
+        if content[0] == Kind.INFO and content[1:2] != bytes([frames.VERSION]):
+            raise InputError(
+                f"the firmware on {self._port.name} speaks protocol version {content[1:2].hex()}, and "
+                f"this rtident speaks {frames.VERSION:02x}. Flash the firmware that came with it"
+            )
+        is_info = content[0] == Kind.INFO and len(content) == frames.INFO.size
+        return Info(*frames.INFO.unpack(content)) if is_info else None
+
+    def _frame(self, kind: Kind, body: bytes = b"") -> bytes:
+        return self._framer.encode(bytes([kind, self._token]) + body)
+
+    def _time_on_line_s(self, samples: int) -> float:
+        return 0.0 if self.settings.native_usb else 23 * samples / self.settings.baud
+
+    def _check_baud(self, rate_hz: float) -> None:
+        if not self.settings.native_usb:
+            check_baud(self.settings.baud, rate_hz, 4 + frames.DATA_OVERHEAD_BYTES / self._scans)

@@ -1,0 +1,1 @@
+"""`rtident doctor`: checking a rig before its first run."""

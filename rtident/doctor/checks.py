@@ -1,0 +1,151 @@
+"""The checks that leave the output alone."""
+
+import asyncio
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from rtident.base.block import Block
+from rtident.base.errors import InputError, RigError, describe_os_error
+from rtident.doctor.finding import Finding
+from rtident.doctor.probe import probe
+from rtident.driver import DeviceInfo
+from rtident.mqtt.embedded import HOST, EmbeddedBroker
+from rtident.mqtt.publisher import try_broker
+from rtident.numerics.estimator import Estimator
+from rtident.rig.broker import BrokerAccess
+from rtident.rig.load import Rig, load_rig
+from rtident.service.plan import Plan, load_kernels, make_plan
+
+_BYTES_PER_SAMPLE, _BYTES_PER_ESTIMATE = 25, 8
+_OPEN_ENDED_S = 3600.0
+_MAX_LOAD = 0.5
+
+
+def examine(
+    path: Path, folder: Path, broker: str | None, probe_vpp: float | None, *, probing: bool
+) -> Iterator[Finding]:
+    """A failed check skips only those that depend on it."""
+    try:
+        rig = load_rig(path, broker=broker)
+    except InputError as error:
+        yield failure("rig file", error)
+        return
+    yield Finding("rig file", "ok", f"{rig.settings.name}, with the {rig.settings.driver['kind']} driver")
+    findings = list(_examine_device(rig))
+    yield from findings
+    rate_hz = next((f.values["rate_hz"] for f in findings if "rate_hz" in f.values), rig.request.rate_hz)
+    yield _attempt("broker", lambda: _check_broker(rig))
+    yield _attempt("disk", lambda: _check_disk(rig, folder, rate_hz))
+    if probing and not any(finding.exit_status for finding in findings):
+        try:
+            yield from probe(load_rig(path), probe_vpp)
+        except (InputError, RigError) as error:
+            yield failure("probe", error)
+
+
+def failure(check: str, error: InputError | RigError) -> Finding:
+    return Finding(check, "failed", str(error), exit_status=2 if isinstance(error, InputError) else 3)
+
+
+def _attempt(check: str, run: Callable[[], str]) -> Finding:
+    try:
+        return Finding(check, "ok", run())
+    except (InputError, RigError) as error:
+        return failure(check, error)
+
+
+def _examine_device(rig: Rig) -> Iterator[Finding]:
+    check = "packages"
+    try:
+        found = [f"{name} {version(name)}" for name in ("rtident", "numba")] + [rig.driver.check_packages()]
+        yield Finding(check, "ok", ", ".join(filter(None, found)))
+        check = "device"
+        with closing(rig.driver):
+            device = rig.driver.open(rig.request)
+            yield Finding(check, "ok", device.description)
+            yield from (Finding(check, "warning", note) for note in device.notes)
+            check = "ranges"
+            plan = make_plan(rig, device)
+        yield _describe_ranges(rig, device)
+        yield _check_rate(rig, plan)
+    except (InputError, RigError) as error:
+        yield failure(check, error)
+
+
+def _describe_ranges(rig: Rig, device: DeviceInfo) -> Finding:
+    parts, calibration = [], rig.request.calibration
+    if (limits := rig.request.limits) and rig.excitation:
+        wave = rig.excitation.waveform(device.rate_hz)
+        parts.append(
+            f"the drive spans {wave.low_v:g} to {wave.high_v:g} V of the allowed {limits.min_v:g} to "
+            f"{limits.max_v:g} V and needs {wave.slew_v_per_s:,.0f} of {limits.max_slew_v_per_s:,.0f} V/s"
+        )
+    if device.sensor_range_v:
+        low_um, high_um = sorted(map(calibration.to_um, device.sensor_range_v))
+        parts.append(f"the sensor's input reads {low_um:.4g} to {high_um:.4g} um")
+    return Finding("ranges", "ok", "; ".join(parts) or "taken from the samples")
+
+
+def _check_rate(rig: Rig, plan: Plan) -> Finding:
+    rate_hz = plan.device.rate_hz
+    load_kernels(next(iter(plan.models.values())))
+    count, began_s = rig.request.block_samples(rate_hz), time.thread_time()
+    for name, model in plan.models.items():
+        estimator, ranges = Estimator(name, model), (model.scaling.drive_range, model.scaling.measured_range)
+        drive, measured = (np.linspace(*ends, count) for ends in ranges)
+        for block in range(blocks := max(1, min(100, 20_000 // count))):
+            estimator.process(Block(block * count, drive, measured, np.zeros(count, np.bool_)))
+    load = (time.thread_time() - began_s) / (blocks * count / rate_hz)
+    message = f"{rate_hz:.9g} Hz"
+    if rig.request.stated_rate_hz not in (None, rate_hz):
+        message += f", which the device makes of {rig.request.rate_hz:g}"
+    message += f"; the estimators take {100 * load:.1f} % of a core"
+    if load > _MAX_LOAD:
+        return Finding(
+            "rate",
+            "warning",
+            f"{message}. Lower rate_hz, or use fewer or smaller models",
+            {"rate_hz": rate_hz},
+        )
+    return Finding("rate", "ok", message, {"rate_hz": rate_hz})
+
+
+def _check_broker(rig: Rig) -> str:
+    if access := rig.settings.mqtt.access():
+        asyncio.run(try_broker(access))
+        return f"{access.url} accepts the connection"
+    embedded = EmbeddedBroker()
+    try:
+        embedded.start()
+        asyncio.run(try_broker(BrokerAccess(HOST, embedded.port)))
+    finally:
+        embedded.stop()
+    return f"the embedded broker starts, on port {embedded.port}"
+
+
+def _check_disk(rig: Rig, folder: Path, rate_hz: float) -> str:
+    try:
+        place = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+        with tempfile.TemporaryFile(dir=place, buffering=0) as file:
+            file.write(bytes(4096))
+        free_bytes = shutil.disk_usage(place).free
+    except OSError as error:
+        raise RigError(
+            f"cannot write under {folder}: {describe_os_error(error)}. Choose a place with --out"
+        ) from None
+    bytes_per_s = rate_hz * (_BYTES_PER_SAMPLE + _BYTES_PER_ESTIMATE * len(rig.settings.models))
+    duration_s = rig.settings.duration_s or _OPEN_ENDED_S
+    needed_bytes = bytes_per_s * duration_s
+    message = (
+        f"{free_bytes / 1e6:,.0f} MB free; {duration_s:g} s of recording take {needed_bytes / 1e6:,.1f} MB"
+    )
+    if free_bytes < needed_bytes:
+        raise RigError(f"{message}. Free some space, or choose another place with --out")
+    return message

@@ -1,0 +1,115 @@
+"""Watching the sensor, to end a run before the actuator or the result comes to harm."""
+
+import math
+
+import numpy as np
+
+from rtident.base.block import Block, Flags, Floats
+from rtident.base.errors import RigError
+from rtident.numerics.jit import kernel
+from rtident.rig.physics import Limits, Sensor
+
+_BEYOND_S = 0.0005
+_MIN_BEYOND_SAMPLES = 3  # so that a spike does not end a run
+_MOVING_SHARE = 0.1  # of the span of the limits
+_MIN_EXPLAINED_SHARE = 0.02
+_MIN_WINDOW_SAMPLES = 50
+_BEYOND_RUN, _RAILED_RUN, _LAST_DRIVE, _LOW_DRIVE, _HIGH_DRIVE, _ORIGIN = range(6)
+
+
+class Interlocks:
+    """A sensor counts as dead when, twice running, a moving drive explains next to none of its signal."""
+
+    def __init__(self, limits: Limits, sensor: Sensor, rate_hz: float) -> None:
+        self._limits, self._fault_after_s = limits, sensor.fault_after_s
+        self._low_um = -math.inf if limits.min_um is None else limits.min_um
+        self._high_um = math.inf if limits.max_um is None else limits.max_um
+        self._beyond_samples = max(_MIN_BEYOND_SAMPLES, round(_BEYOND_S * rate_hz))
+        self._railed_samples = max(_MIN_BEYOND_SAMPLES, round(sensor.fault_after_s * rate_hz))
+        self._window_samples = max(_MIN_WINDOW_SAMPLES, self._railed_samples // 2)
+        self._state, self._moments = np.array([0, 0, np.nan, np.inf, -np.inf, np.nan]), np.zeros((4, 4))
+        self._dead_windows = 0
+        self.check(Block(0, np.empty(0), np.empty(0), np.empty(0, np.bool_)))  # compiles now
+        _explained_share(np.eye(4))
+
+    def check(self, block: Block) -> RigError | None:
+        beyond, beyond_um, railed = _scan(
+            block.drive, block.measured, block.railed, self._low_um, self._high_um, self._state, self._moments
+        )
+        if beyond >= self._beyond_samples:
+            return RigError(
+                f"the displacement reached {beyond_um:.4g} um, past limits.min_um or limits.max_um or the "
+                "end of the sensor's range. Lower the excitation, or check the sensor's calibration"
+            )
+        if not self._fault_after_s:
+            return None
+        if railed >= self._railed_samples:
+            return RigError(
+                f"an input has been railed or invalid for {self._fault_after_s:g} s. Check the sensor's "
+                "power and gap, and the input range"
+            )
+        return self._check_response()
+
+    def _check_response(self) -> RigError | None:
+        state, count = self._state, self._moments[0, 0]
+        moved = state[_HIGH_DRIVE] - state[_LOW_DRIVE] >= _MOVING_SHARE * (
+            self._limits.max_v - self._limits.min_v
+        )
+        if count < self._window_samples or not moved:
+            return None
+        # Noise alone seems to explain 2 / count of the signal.
+        dead = _explained_share(self._moments) < max(_MIN_EXPLAINED_SHARE, 8 / count)
+        self._dead_windows = self._dead_windows + 1 if dead else 0
+        self._moments[:], state[_LOW_DRIVE:] = 0, (np.inf, -np.inf, np.nan)
+        if self._dead_windows < 2:
+            return None
+        return RigError(
+            "the sensor does not follow the drive. Check its cable and power, that the amplifier is on, and "
+            "sensor.delay_samples"
+        )
+
+
+def _explained_share(moments: Floats) -> float:
+    """R squared of the displacement on the drive and its slope, which allows for any phase at one tone."""
+    covariance = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]) / moments[0, 0]
+    if not (np.isfinite(covariance).all() and covariance[2, 2] > 0):
+        return 0.0
+    weights = np.linalg.lstsq(covariance[:2, :2], covariance[:2, 2], rcond=None)[0]
+    return float(weights @ covariance[:2, 2] / covariance[2, 2])
+
+
+@kernel
+def _scan(
+    drive: Floats,
+    measured: Floats,
+    railed: Flags,
+    low_um: float,
+    high_um: float,
+    state: Floats,
+    moments: Floats,
+) -> tuple[float, float, float]:
+    """Return the longest run beyond the limits, a value from it, and the longest run of unusable samples."""
+    most_beyond = beyond_um = most_railed = 0.0
+    limited = math.isfinite(low_um) or math.isfinite(high_um)
+    for i in range(len(drive)):
+        usable = math.isfinite(measured[i]) and not railed[i]
+        # A railed sensor may hide any displacement.
+        beyond = limited and not (usable and low_um <= measured[i] <= high_um)
+        state[_BEYOND_RUN] = state[_BEYOND_RUN] + 1 if beyond else 0
+        state[_RAILED_RUN] = 0 if usable else state[_RAILED_RUN] + 1
+        if state[_BEYOND_RUN] > most_beyond:
+            most_beyond, beyond_um = state[_BEYOND_RUN], measured[i]
+        most_railed = max(most_railed, state[_RAILED_RUN])
+        slope, state[_LAST_DRIVE] = drive[i] - state[_LAST_DRIVE], drive[i]
+        if usable and math.isfinite(slope):
+            if math.isnan(state[_ORIGIN]):
+                state[_ORIGIN] = measured[i]  # so that a stuck sensor gives exactly zero
+            state[_LOW_DRIVE], state[_HIGH_DRIVE] = (
+                min(state[_LOW_DRIVE], drive[i]),
+                max(state[_HIGH_DRIVE], drive[i]),
+            )
+            terms = (1.0, drive[i], slope, measured[i] - state[_ORIGIN])
+            for row in range(4):
+                for column in range(4):
+                    moments[row, column] += terms[row] * terms[column]
+    return most_beyond, beyond_um, most_railed

@@ -1,0 +1,155 @@
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from nidaqmx.errors import DaqError
+
+from rtident import InputError, RigError
+from rtident.rig.load import build_rig
+from rtident.service.pipeline import Pipeline
+from rtident_drivers.ni.errors import explain
+from sim_plant import Amplifier, PlantParameters
+from tests.fakes.rigs import fake_rig
+from tests.support.running import Listener, merged, recorded, run
+
+MONITOR = {"monitor_channel": "Dev1/ai1", "monitor_gain": 20}
+DELTA_SIGMA = {"sensor_channel": "cDAQ1Mod1/ai0", "output_channel": "cDAQ1Mod2/ao0"}
+
+
+@pytest.mark.parametrize(
+    ("driver", "rate_hz", "delay"),
+    [
+        ({}, 10_000, 1),
+        (MONITOR, 10_000, 1),
+        (DELTA_SIGMA | {"share_clock": True}, 10_240, 41),
+        (DELTA_SIGMA | {"sensor_channel": "cDAQ1Mod3/ai0"}, 10_000, 1),
+        (
+            DELTA_SIGMA | MONITOR | {"sensor_channel": "cDAQ1Mod3/ai0", "monitor_channel": "cDAQ1Mod3/ai1"},
+            10_000,
+            0,
+        ),
+    ],
+)
+def test_in_loopback_the_input_equals_the_drive_sample_for_sample(tmp_path, driver, rate_hz, delay):
+    changes = {
+        "duration_s": 0.6,
+        "driver": driver,
+        "excitation": {"offset_v": 45, "amplitude_v": 40},
+        "sensor": {"sensitivity_v_per_um": 1 / 20, "range_um": [0, 90]},
+    }
+    with fake_rig("ni", loopback=True) as fake:
+        summary = run(merged(fake.content, changes), tmp_path)
+    assert (summary["rate_hz"], summary["samples"], summary["state"]) == (
+        rate_hz,
+        round(0.6 * rate_hz),
+        "stopped",
+    )
+    channels = recorded(tmp_path)
+    np.testing.assert_allclose(channels["measured"], channels["drive"], atol=1e-9)
+    assert f'"delay_samples": {delay},' in (tmp_path / "run.json").read_text()
+    assert not fake.device.tasks
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"driver": DELTA_SIGMA}, "10240 Hz and the output at 10240.6"),
+        ({"driver": {"output_channel": "Dev2/ao0"}}, "no clocked output"),
+        ({"driver": {"output_channel": "Dev3/ao0"}}, "up to 5000 Hz"),
+        ({"driver": {"output_channel": "Dev4/ao0"}}, "need 0 to 7.5 V .* gives -3.5 to 3.5 V"),
+        ({"driver": {"output_channel": "cDAQ1Mod1/ao0"}}, "no analog output"),
+        ({"driver": {"output_channel": "cDAQ1Mod2/ao0"}}, "cannot be routed"),
+        ({"driver": {"trigger": "/Nowhere/PFI0"}}, "cannot be routed"),
+        ({"driver": {"sensor_channel": "Dev9/ai0"}}, "no such device"),
+        ({"driver": {"sensor_channel": "Dev1/ai77"}}, "no such channel"),
+        ({"driver": {"sensor_channel": "Dev1/ai0:3"}}, "one channel"),
+        ({"driver": {"input_range_v": 24}}, "does not support"),
+        ({"driver": DELTA_SIGMA | {"terminal": "rse"}}, "does not support"),
+        ({"driver": {"monitor_channel": "Dev1/ai1"}}, "monitor_gain"),
+        ({"driver": MONITOR, "rate_hz": 300_000}, "up to 250000 Hz"),
+        ({"driver": {"input_range_v": 1}, "sensor": {"range_um": [0, 500]}}, "does not cover"),
+    ],
+)
+def test_what_a_device_cannot_do_is_refused_before_the_output_moves(tmp_path, changes, message):
+    with fake_rig("ni") as fake, pytest.raises(InputError, match=message):
+        run(merged(fake.content, changes), tmp_path)
+    assert not len(fake.asked_v)
+    assert not fake.device.tasks
+
+
+def test_a_device_in_use(tmp_path):
+    with fake_rig("ni") as fake:
+        other = build_rig(fake.content)
+        other.driver.open(other.request)
+        with pytest.raises(RigError, match="another program"):
+            run(fake.content, tmp_path)
+        other.driver.close()
+
+
+@pytest.mark.parametrize(
+    ("codes", "remedy"),
+    [
+        ([-200279], "driver.buffer_s"),
+        ([-200361], "Lower rate_hz"),
+        ([-200290, -200018, -200621, -200462], "driver.lead_ms"),
+        ([-200284, -200292, -89120, -89136], "driver.trigger"),
+        ([-50103], "Close it"),
+        ([-200077], "driver.input_range_v"),
+        ([-200561], "amplifier.gain"),
+        ([-200220], "nilsdev"),
+        ([-200170], "driver.sensor_channel"),
+        ([-200045, -201003, -88705, -88708, -88709, -88710, -50405], "replug"),
+        ([-1], "self-test"),
+    ],
+)
+def test_each_error_code_has_a_remedy_and_keeps_nis_text(codes, remedy):
+    for code in codes:
+        message = str(explain(DaqError("Maximum Value: 5", code)))
+        assert all(part in message for part in (remedy, "Maximum Value: 5", str(code)))
+
+
+def test_without_nis_driver_the_install_step_is_named():
+    script = """
+import ctypes.util
+ctypes.util.find_library = lambda name: None
+from rtident.rig.load import build_rig
+from tests.fakes.rigs import DRIVERS, PHYSICS
+rig = build_rig({"name": "a", "driver": DRIVERS["ni-input"]} | PHYSICS)
+rig.driver.open(rig.request)
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert "InputError: NI's own driver" in result.stderr
+    assert "python -m nidaqmx installdriver" in result.stderr
+
+
+@pytest.mark.parametrize("driver", [{}, MONITOR])
+def test_an_output_left_high_by_a_crash_is_taken_over_without_a_step(tmp_path, driver):
+    with fake_rig("ni") as fake:
+        fake.device.dac_v, fake.device.can_read_back = 6.0, not driver
+        fake.device._previous[1] = 6.0
+        fake.bench.play([6.0] * 100, 10_000)
+        summary = run(merged(fake.content, {"driver": driver}), tmp_path)
+    assert summary["state"] == "stopped", summary["reason"]
+    fake.assert_safe(start_v=120)
+
+
+def test_without_read_back_an_underflow_ramps_from_the_last_generated_sample(tmp_path, monkeypatch):
+    process, listener = Pipeline.process, Listener()
+    monkeypatch.setattr(
+        Pipeline, "process", lambda p, b: (process(p, b), time.sleep(0.6 * (b.first_sample == 4000)))
+    )
+    with fake_rig("ni") as fake:
+        fake.device.can_read_back = False
+        assert "ran out of samples" in run(fake.content, tmp_path, listener=listener)["reason"]
+    assert any("cannot read back" in line for line in listener.lines)
+    fake.assert_safe()
+
+
+def test_the_monitor_catches_a_wrong_gain_before_the_limit(tmp_path):
+    with fake_rig("ni", parameters=PlantParameters(amplifier=Amplifier(gain=30)), lead_ms=200) as fake:
+        summary = run(merged(fake.content, {"driver": MONITOR, "duration_s": 10}), tmp_path)
+    assert "Check amplifier.gain" in summary["reason"]
+    assert fake.asked_v.max() < 150
+    assert fake.asked_v[-1] == 0

@@ -1,0 +1,251 @@
+import struct
+import time
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rtident import InputError, RigError
+from rtident.rig.load import build_rig
+from rtident.service.pipeline import Pipeline
+from rtident_drivers.serial import frames
+from rtident_drivers.serial.lines import LineParser
+from rtident_drivers.serial.pace import PaceWatch, delivered_rate_hz
+from tests.fakes.bench import OutsideSource
+from tests.fakes.rigs import fake_rig
+from tests.support.running import as_toml, merged, recorded, run
+
+
+@pytest.fixture
+def once_running(monkeypatch):
+    def schedule(action):
+        process, pending = Pipeline.process, [action]
+
+        def process_then_act(pipeline, block):
+            process(pipeline, block)
+            if pending and block.end_sample > 3000:
+                pending.pop()()
+
+        monkeypatch.setattr(Pipeline, "process", process_then_act)
+
+    return schedule
+
+
+def noisy(share, seed=0):
+    """Drops one byte of, or flips one in, this share of the chunks."""
+    rng = np.random.default_rng(seed)
+
+    def damage(data):
+        if not data or rng.random() > share:
+            return data
+        at = rng.integers(len(data))
+        return data[:at] + (b"" if rng.random() < 0.5 else bytes([data[at] ^ 0x55])) + data[at + 1 :]
+
+    return damage
+
+
+def assert_true_to_the_source(channels):
+    """The outside source repeats every 1000 samples, so a wrong index or value shows."""
+    phase = channels["sample_index"] % 1000
+    assert np.sum(abs(channels["drive"] - channels["drive"][:1000][phase]) > 0.2) == 0
+
+
+def test_framed_survives_damage_in_both_directions(tmp_path, once_running):
+    with fake_rig("framed") as fake:
+        fake.device.damage_heard = noisy(0.15)
+        once_running(lambda: setattr(fake.device, "damage_sent", noisy(0.05)))
+        summary = run(fake.content | {"duration_s": 3}, tmp_path)
+    assert summary["state"] == "stopped", summary["reason"]
+    assert summary["samples"] + summary["lost_samples"] == 30_000 > summary["samples"]
+    fake.assert_safe()
+    channels = recorded(tmp_path)
+    steady = (channels["sample_index"] > 2500) & (channels["sample_index"] < 27_000)
+    expected_v = 20 * OutsideSource().pull(30_000, 10_000)[channels["sample_index"][steady]]
+    np.testing.assert_allclose(channels["drive"][steady], expected_v, atol=0.013)
+
+
+def test_framed_as_an_input_only_device(tmp_path):
+    with fake_rig("framed", source=OutsideSource(), dac_bits=0) as fake:
+        with pytest.raises(InputError, match="has no output"):
+            run(fake.content, tmp_path)
+        changes = {"driver": {"output": False, "monitor_gain": 20}, "excitation": None, "duration_s": 0.3}
+        assert run(merged(fake.content, changes), tmp_path)["samples"] == 3000
+    assert np.ptp(recorded(tmp_path)["drive"]) == pytest.approx(89, abs=2)
+
+
+def test_framed_uses_the_rate_that_the_timer_makes_and_starts_from_the_boot_level(tmp_path):
+    with fake_rig("framed", boot_code=40_000) as fake:
+        summary = run(
+            merged(fake.content, {"rate_hz": 9700, "duration_s": 0.5, "limits": {"safe_v": 10}}), tmp_path
+        )
+    assert summary["rate_hz"] == 9708.738
+    fake.assert_safe(start_v=fake.asked_v[0], safe_v=10)
+    assert fake.asked_v[0] == pytest.approx(44.14, abs=0.01)
+
+
+def test_framed_parks_by_itself_after_kill_9(launch, tmp_path):
+    with fake_rig("framed") as fake:
+        (tmp_path / "rig.toml").write_text(as_toml(fake.content | {"duration_s": 60}))
+        command = launch("run", "rig.toml")
+        command.wait_until_sampling()
+        command.kill()
+        time.sleep(1)
+    assert fake.asked_v.max() > 100
+    fake.assert_safe()
+
+
+def test_other_firmware_versions_are_refused(tmp_path):
+    with fake_rig("framed") as fake:
+        fake.device.damage_sent = lambda data: (
+            data and b"\0" + frames.Framer().encode(struct.pack("<BB", 0x81, 7))
+        )
+        with pytest.raises(InputError, match="protocol version 07"):
+            run(fake.content, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "changes", "error", "message"),
+    [
+        (
+            "framed",
+            {},
+            {"driver": {"baud": 115_200}},
+            InputError,
+            r"10000 samples/s x 4.3 bytes x 10 bits = 430,000",
+        ),
+        ("text", {}, {"driver": {"baud": 921_600}}, InputError, r"x 19 bytes x 10 bits = 1,900,000"),
+        (
+            "framed",
+            {},
+            {"rate_hz": 40_000, "driver": {"native_usb": True}},
+            InputError,
+            "cannot run at 40000",
+        ),
+        ("framed", {}, {"amplifier": {"gain": 10}}, InputError, "need 0 to 15 V"),
+        ("framed", {"clock_error": 0.9}, {}, RigError, r"delivers about [89]\d\d\d Hz"),
+        ("dataq", {"clock_error": 0.8}, {}, RigError, r"delivers about [78]\d\d\d Hz"),
+        ("text", {"rate_hz": 2000}, {}, InputError, r"delivers about (19|20)\d\d Hz"),
+        ("text", {"style": "{1};{2}\n"}, {"driver": {"boot_timeout_s": 0.5}}, RigError, "lines such as"),
+        ("text", {"style": "7,{1},{2}\n"}, {"driver": {"boot_timeout_s": 0.5}}, InputError, "go up by one"),
+        ("dataq", {"model": "2008"}, {}, InputError, "DI-2008"),
+        ("dataq", {"model": "1100"}, {"rate_hz": 100}, InputError, "915.5 to 30000 Hz"),
+        ("dataq", {"model": "1100"}, {"driver": {"sensor_input": 5}}, InputError, "inputs 1 to 4"),
+        ("dataq", {"model": "2108"}, {"driver": {"sensor_range_v": 1}}, InputError, "valid choices"),
+        ("framed", {}, {"driver": {"dialect": "modbus"}}, InputError, "framed, dataq, text"),
+        ("framed", {}, {"driver": {"port": "no-such-port"}}, RigError, "list_ports"),
+    ],
+)
+def test_refusals(tmp_path, name, options, changes, error, message):
+    with fake_rig(name, **options) as fake, pytest.raises(error, match=message):
+        run(merged(fake.content, changes), tmp_path)
+    assert name != "framed" or not fake.asked_v.any()
+
+
+@pytest.mark.parametrize("name", ["framed", "dataq", "text"])
+def test_a_silent_or_busy_port(tmp_path, name):
+    with fake_rig(name) as fake:
+        holder = build_rig(fake.content)
+        holder.driver.open(holder.request)
+        with pytest.raises(RigError, match="Close the program"):
+            run(fake.content, tmp_path)
+        holder.driver.close()
+        fake.device.hung = True
+        with pytest.raises(RigError, match=r"driver\.port"):
+            run(merged(fake.content, {"driver": {"boot_timeout_s": 0.3}}), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("options", "changes"),
+    [
+        ({"model": "1100"}, {}),
+        ({"model": "2108", "shares_rate": True}, {}),
+        ({"streaming": True}, {"driver": {"sensor_range_v": 0.5}}),
+        ({}, {"rate_hz": 400}),
+    ],
+)
+def test_dataq_models(tmp_path, options, changes):
+    with fake_rig("dataq", **options) as fake:
+        summary = run(merged(fake.content, changes | {"duration_s": 0.5}), tmp_path)
+    assert (summary["rate_hz"], summary["lost_samples"]) == (changes.get("rate_hz", 10_000), 0)
+    channels = recorded(tmp_path)
+    assert np.ptp(channels["drive"]) == pytest.approx(89, abs=2)
+    assert np.ptp(channels["measured"]) == pytest.approx(33, abs=2)
+
+
+@pytest.mark.parametrize("lost_bytes", [1, 2, 3])
+def test_dataq_restarts_after_lost_bytes_and_decodes_no_rubbish(tmp_path, once_running, lost_bytes):
+    with fake_rig("dataq") as fake:
+        losses = iter([lost_bytes])
+        once_running(
+            lambda: setattr(fake.device, "damage_sent", lambda data: data and data[next(losses, 0) :])
+        )
+        summary = run(fake.content, tmp_path)
+    assert summary["state"] == "stopped"
+    assert 1000 < summary["lost_samples"] < 7000
+    channels = recorded(tmp_path)
+    assert 25 < channels["drive"].min() < channels["drive"].max() < 125
+    assert 0 < channels["measured"].min() < channels["measured"].max() < 60
+
+
+@pytest.mark.parametrize(
+    ("style", "columns"),
+    [
+        ("{0},{1},{2}\r\n", ["counter", "monitor", "sensor"]),
+        ("x:{2}\tv:{1}\tok:1\n", ["sensor", "monitor", "skip"]),
+    ],
+)
+def test_text_counts_damaged_lines(tmp_path, once_running, style, columns):
+    rng = np.random.default_rng(0)
+
+    def garble(data):
+        at = rng.integers(1, max(len(data), 2))
+        return data[:at] + b"\xff" + data[at + 1 :] if data and rng.random() < 0.1 else data
+
+    with fake_rig("text", style=style) as fake:
+        once_running(lambda: setattr(fake.device, "damage_sent", garble))
+        summary = run(merged(fake.content, {"driver": {"columns": columns}}), tmp_path)
+    assert (summary["state"], summary["lost_samples"] > 5) == ("stopped", True)
+    assert_true_to_the_source(recorded(tmp_path))
+
+
+def test_text_notices_a_reset(tmp_path, once_running):
+    with fake_rig("text") as fake:
+        once_running(lambda: setattr(fake.device, "counter", fake.device.counter - 3000))
+        summary = run(fake.content, tmp_path)
+    assert ("was reset" in summary["reason"], summary["lost_samples"]) == (True, 0)
+
+
+@given(st.lists(st.integers(0, 4000), max_size=10), st.integers(100, 3000), st.integers(1, 600))
+def test_lines_keep_their_index_through_any_split_and_any_lost_stretch(cuts, at, lost):
+    text = b"".join(b"%d,%d\n" % ((1000 + i) % 1024, 50_000 + i) for i in range(400))
+    text, parser = text[:at] + text[at + lost :], LineParser(2, 0, 1024)
+    parts = [parser.feed(text[start:stop]) for start, stop in pairwise([0, *sorted(cuts), None])]
+    indices, values = np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+    # A loss within one value leaves a line that no counter can fault.
+    assert np.sum(values[:, 1] != 50_001 + indices) <= (lost < 5)
+    assert len(indices) >= 394 - lost // 8
+
+
+def arrivals(rate_hz, seconds, seed=0):
+    """Read every 10 ms, often late, and now and then very late."""
+    rng = np.random.default_rng(seed)
+    times_s = np.arange(1, 100 * seconds) / 100
+    late_s = rng.exponential(0.002, len(times_s)) + 0.05 * (rng.random(len(times_s)) < 0.05)
+    return sorted(zip(times_s + late_s, (times_s * rate_hz).astype(int), strict=True))
+
+
+@given(st.integers(0, 1000))
+def test_the_rate_is_measured_through_jitter(seed):
+    assert delivered_rate_hz(arrivals(9000, 1, seed)) == pytest.approx(9000, rel=0.01)
+
+
+def test_a_silent_loss_during_a_run_is_caught_and_a_backlog_is_not():
+    steady = arrivals(10_000, 10)
+    watch = PaceWatch(10_000)
+    for time_s, samples in steady:
+        watch.observe(5.5 if 3 < time_s < 5.5 else time_s, samples)
+    watch = PaceWatch(10_000)
+    with pytest.raises(RigError, match=r"about (1,9|2,0)\d\d samples are missing"):
+        [watch.observe(time_s, samples - 2000 * (time_s > 4)) for time_s, samples in steady]

@@ -1,0 +1,323 @@
+"""NI devices behind the real nidaqmx package, in place of its interpreter for the C library.
+
+It encodes NI's documentation as far as it was found, and has never been compared with a device.
+"""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+from nidaqmx.errors import DaqError, DaqReadError, DaqWriteError
+
+from tests.fakes.bench import OutsideSource
+
+CONTINUOUS, NO_REGENERATION, OVERWRITE, C_SERIES, X_SERIES = 10123, 10158, 10252, 14659, 15858
+
+
+@dataclass
+class Model:
+    product: str
+    ai_ranges: tuple = ()
+    ao_ranges: tuple = ()
+    ao_clocked: bool = True
+    ao_max_hz: float = 1e6
+    ai_max_hz: float = 500e3
+    timebase_hz: float = 100e6
+    simultaneous: bool = False
+    filter_samples: int = 0
+    chassis: str | None = None
+
+
+MODELS = {
+    "Dev1": Model("USB-6341", (-1, 1, -5, 5, -10, 10), (-10, 10)),
+    "Dev2": Model("USB-6009", (-10, 10), (0, 5), ao_clocked=False, ai_max_hz=48e3),
+    "Dev3": Model("USB-6001", (-10, 10), (-10, 10), ao_max_hz=5e3, ai_max_hz=20e3),
+    "Dev4": Model("USB-4431", (-10, 10), (-3.5, 3.5)),
+    "cDAQ1Mod1": Model(
+        "NI 9234", (-5, 5), timebase_hz=51_200, simultaneous=True, filter_samples=40, chassis="cDAQ1"
+    ),
+    "cDAQ1Mod2": Model("NI 9263", (), (-10, 10), timebase_hz=80e6, chassis="cDAQ1"),
+    "cDAQ1Mod3": Model("NI 9215", (-10, 10), timebase_hz=80e6, simultaneous=True, chassis="cDAQ1"),
+}
+
+
+@dataclass(eq=False)
+class Task:
+    channels: list = field(default_factory=list)
+    ranges: dict = field(default_factory=dict)
+    attributes: dict = field(default_factory=dict)
+    is_output: bool = False
+    rate_hz: float = 0
+    continuous: bool = True
+    clock: str = ""
+    trigger: str = ""
+    reserved: bool = False
+    armed: bool = False
+    started_s: float | None = None
+    error: int = 0
+    done: int = 0  # samples acquired or generated
+    read_position: int = 0
+    queue: np.ndarray = field(default_factory=lambda: np.empty(0))
+    acquired: np.ndarray | None = None
+
+    @property
+    def model(self):
+        return MODELS[self.channels[0].split("/")[0]]
+
+    @property
+    def engine(self):
+        return self.model.chassis or self.channels[0].split("/")[0]
+
+
+def error(code):
+    return DaqError("(the fake's own words)", code)
+
+
+class FakeDaqmx:
+    """Time is caught up with on every call. ai0 is wired to the sensor, and any other input to the monitor."""
+
+    def __init__(self, bench, source=None, loopback=False):
+        self.bench, self.source, self.loopback = bench, source or OutsideSource(), loopback
+        self.tasks, self.dac_v, self.driven = [], 0.0, False
+        self.unplugged = self.clock_stopped = False
+        self.can_read_back = True
+        self.next_read_error = 0
+        self._previous = np.zeros((2, 41))
+
+    def __getattr__(self, name):
+        raise AttributeError(f"the fake lacks {name}")
+
+    # Time
+
+    def _catch_up(self):
+        if self.unplugged:
+            raise error(-88709)
+        running = [task for task in self.tasks if task.started_s is not None and not task.error]
+        output = next((task for task in running if task.is_output), None)
+        inputs = next((task for task in running if not task.is_output and task.continuous), None)
+        if not (leader := inputs or output) or (self.clock_stopped and leader.continuous):
+            return
+        if (count := int((time.perf_counter() - leader.started_s) * leader.rate_hz) - leader.done) > 0:
+            dac_v = self._generate(output, count, leader.rate_hz)
+            signals = np.array(self.bench.play(dac_v, leader.rate_hz))
+            if inputs:
+                self._acquire(inputs, np.array([dac_v, dac_v]) if self.loopback else signals)
+
+    def _generate(self, task, count, rate_hz):
+        if not self.driven:
+            return self.source.pull(count, rate_hz)
+        played = np.empty(0)
+        if task:
+            played, task.queue = task.queue[:count], task.queue[count:]
+            task.done += len(played)
+            self.dac_v = played[-1] if len(played) else self.dac_v
+            if len(played) < count and task.continuous:
+                assert task.attributes.get(0x1453) == NO_REGENERATION, "old samples would be replayed"
+                task.error = -200290
+        return np.append(played, np.full(count - len(played), self.dac_v))
+
+    def _acquire(self, task, signals):
+        line, rows = np.concatenate([self._previous, signals], axis=1), []
+        self._previous = line[:, -41:]
+        for position, channel in enumerate(task.channels):
+            late = task.model.filter_samples + (position == 0 or task.model.simultaneous)
+            row = line[int(not channel.endswith("ai0")), 41 - late : line.shape[1] - late]
+            rows.append(np.clip(row, -task.ranges[channel], task.ranges[channel]))
+        task.acquired = np.concatenate([task.acquired, rows], axis=1)[:, -task.attributes[0x186C] :]
+        task.done += signals.shape[1]
+
+    # Tasks and channels
+
+    def create_task(self, name):
+        self.tasks.append(Task())
+        return self.tasks[-1], True
+
+    def clear_task(self, task):
+        try:
+            self.stop_task(task)
+        finally:
+            self.tasks.remove(task)
+
+    def get_task_attribute_string(self, task, attribute):
+        return {0x1276: "task", 0x1273: ",".join(task.channels)}[attribute]
+
+    def internal_get_last_created_chan(self):
+        return self.tasks[-1].channels[-1]
+
+    def _model(self, device):
+        self._catch_up()
+        if device not in MODELS:
+            raise error(-200220)
+        return MODELS[device]
+
+    def create_ai_voltage_chan(self, task, channel, name, terminal, low, high, units, scale):
+        device, port = channel.split("/")
+        model = self._model(device)
+        internal = port == "_ao0_vs_aognd" and self.can_read_back and not model.chassis
+        if not (model.ai_ranges and (internal or port in ("ai0", "ai1", "ai2", "ai3"))):
+            raise error(-200170)
+        if high > max(model.ai_ranges) or (terminal == 10083 and model.simultaneous):
+            raise error(-200077)
+        task.channels.append(channel)
+        task.ranges[channel] = min(end for end in model.ai_ranges if end >= high)
+
+    def create_ao_voltage_chan(self, task, channel, name, low, high, units, scale):
+        device, port = channel.split("/")
+        model = self._model(device)
+        if not model.ao_ranges or port not in ("ao0", "ao1"):
+            raise error(-200170)
+        if not model.ao_ranges[0] <= low < high <= model.ao_ranges[1]:
+            raise error(-200077)
+        task.channels.append(channel)
+        task.ranges[channel], task.is_output, self.driven = (low, high), True, True
+
+    def cfg_samp_clk_timing(self, task, rate_hz, source, edge, mode, samples):
+        timebase_hz = task.model.timebase_hz
+        task.rate_hz = rate_hz if source else timebase_hz / max(1, int(timebase_hz / rate_hz + 1e-6))
+        task.clock, task.continuous = source, mode == CONTINUOUS
+        task.attributes[0x186D if task.is_output else 0x186C] = samples
+
+    def cfg_dig_edge_start_trig(self, task, source, edge):
+        task.trigger = source
+
+    def task_control(self, task, action):
+        for terminal, signal in ((task.trigger, "StartTrigger"), (task.clock, "SampleClock")):
+            if terminal and terminal != f"/{task.engine}/ai/{signal}":
+                raise error(-89136 if terminal.split("/")[1] in (*MODELS, "cDAQ1") else -89120)
+        for other in self.tasks:
+            if (
+                other is not task
+                and other.reserved
+                and (other.is_output, other.engine) == (task.is_output, task.engine)
+            ):
+                raise error(-50103)
+        task.reserved = True
+
+    def start_task(self, task):
+        self._catch_up()
+        self.task_control(task, None)
+        if task.is_output and len(task.queue) < 2:
+            raise error(-200462)
+        task.armed, task.acquired = True, np.empty((len(task.channels), 0))
+        if not task.trigger:
+            task.started_s = time.perf_counter()
+        if not task.is_output and task.continuous:
+            if not self.driven and hasattr(self.source, "attach"):
+                self.source.attach()
+            for other in self.tasks:
+                if other.armed and other.trigger:
+                    other.started_s = task.started_s
+
+    def stop_task(self, task):
+        self._catch_up()
+        code, task.started_s, task.armed, task.error = task.error, None, False, 0
+        if code:
+            raise error(code)
+
+    def wait_until_task_done(self, task, timeout_s):
+        self._wait(lambda: not len(task.queue), timeout_s, error(-200560))
+
+    def _wait(self, ready, timeout_s, failure, pause_s=lambda: 0.005):
+        deadline_s = time.perf_counter() + timeout_s
+        while self._catch_up() or not ready():
+            if time.perf_counter() > deadline_s:
+                raise failure
+            time.sleep(pause_s())
+
+    # Samples
+
+    def write_analog_f64(self, task, count, auto_start, timeout_s, layout, volts):
+        assert (volts.dtype, volts.flags.c_contiguous, volts.shape) == (np.float64, True, (count,))
+        low, high = task.ranges[task.channels[0]]
+        if volts.min() < low or volts.max() > high:
+            raise DaqWriteError("", -200561, 0)
+        full = DaqWriteError("", -200292, 0)
+        self._wait(lambda: task.error or len(task.queue) + count <= task.attributes[0x186D], timeout_s, full)
+        if task.error:
+            raise DaqWriteError("", task.error, 0)
+        task.queue = np.append(task.queue, volts)
+        return count
+
+    def read_analog_f64(self, task, count, timeout_s, layout, volts):
+        assert (volts.dtype, volts.flags.c_contiguous, volts.shape) == (
+            np.float64,
+            True,
+            (len(task.channels), count),
+        )
+        if not task.continuous:
+            volts[:] = self.dac_v + np.random.default_rng(0).normal(0, 0.001, count)
+            return volts, count
+        code, self.next_read_error = self.next_read_error, 0
+        if code:
+            raise DaqReadError("", code, 0)
+        start = task.read_position + task.attributes.get(0x190B, 0)
+
+        def pause_s():
+            return max(task.started_s + (start + count + 1) / task.rate_hz - time.perf_counter(), 0.0005)
+
+        if not self.clock_stopped and task.done < start + count:
+            time.sleep(pause_s())
+        self._wait(lambda: task.done >= start + count, timeout_s, DaqReadError("", -200284, 0), pause_s)
+        oldest = task.done - task.acquired.shape[1]
+        if start < oldest or (task.read_position < oldest and task.attributes.get(0x1211) != OVERWRITE):
+            raise DaqReadError("", -200279, 0)
+        volts[:], task.read_position = (
+            task.acquired[:, start - oldest : start - oldest + count],
+            start + count,
+        )
+        return volts, count
+
+    # Properties
+
+    def _set(self, task, attribute, value):
+        task.attributes[attribute] = value
+
+    set_buffer_attribute_uint32 = set_read_attribute_int32 = set_write_attribute_int32 = _set
+
+    def get_timing_attribute_double(self, task, attribute):
+        return {0x1344: task.rate_hz}[attribute]
+
+    def _get_count(self, task, attribute):
+        self._catch_up()
+        return {
+            0x217B: len(task.channels),
+            0x217E: 1,
+            0x1221: task.read_position,
+            0x192A: task.done,
+            0x192B: task.done,
+        }[attribute]
+
+    get_read_attribute_uint32 = get_read_attribute_uint64 = _get_count
+    get_write_attribute_uint32 = get_write_attribute_uint64 = _get_count
+
+    def _get_channel(self, task, channel, attribute):
+        if attribute in (0x1815, 0x1816):
+            return task.ranges[channel] * (1 if attribute == 0x1815 else -1)
+        if not task.model.filter_samples:
+            raise error(-200452)
+        return {0x2FED: task.model.filter_samples / task.rate_hz, 0x3071: 10364}[attribute]
+
+    get_chan_attribute_double = get_chan_attribute_int32 = _get_channel
+
+    def _get_device(self, device, attribute):
+        model = self._model(device)
+        return {
+            0x631: model.product,
+            0x22CA: False,
+            0x298C: model.ai_max_hz,
+            0x298D: model.ai_max_hz,
+            0x298F: model.simultaneous,
+            0x2990: list(model.ai_ranges),
+            0x2996: model.ao_clocked,
+            0x2997: model.ao_max_hz,
+            0x299B: list(model.ao_ranges),
+            0x29A9: C_SERIES if model.chassis else X_SERIES,
+            0x29B7: model.chassis,
+        }[attribute]
+
+    get_device_attribute_string = get_device_attribute_bool = get_device_attribute_double = _get_device
+    get_device_attribute_double_array = get_device_attribute_int32 = _get_device
+
+    def select(self, grpc_options=None, interpreter=None):
+        """Put this in place of nidaqmx.utils._select_interpreter."""
+        return self

@@ -1,0 +1,124 @@
+"""Every driver, wired to its fake, with the same actuator behind it."""
+
+import time
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from tests.fakes.bench import Bench
+from tests.fakes.generator import FakeGenerator
+from tests.fakes.ni import FakeDaqmx
+from tests.fakes.serial_devices import DataqDevice, FramedDevice, TextDevice
+
+SLEW_V_PER_S = 20_000
+PHYSICS = {
+    "limits": {"min_v": 0, "max_v": 150, "safe_v": 0, "max_slew_v_per_s": SLEW_V_PER_S},
+    "amplifier": {"gain": 20},
+    "sensor": {"sensitivity_v_per_um": 0.008, "range_um": [0, 60]},
+}
+EXCITATION = {"kind": "multitone", "preset": "paper-10-20-40hz", "offset_v": 75, "amplitude_v": 60}
+DRIVERS = {
+    "ni": {"kind": "ni", "output_channel": "Dev1/ao0", "sensor_channel": "Dev1/ai0"},
+    "ni-input": {
+        "kind": "ni",
+        "sensor_channel": "Dev1/ai0",
+        "monitor_channel": "Dev1/ai1",
+        "monitor_gain": 20,
+    },
+    "framed": {"kind": "serial", "dialect": "framed"},
+    "dataq": {
+        "kind": "serial",
+        "dialect": "dataq",
+        "sensor_input": 1,
+        "monitor_input": 2,
+        "monitor_gain": 20,
+    },
+    "text": {
+        "kind": "serial",
+        "dialect": "text",
+        "baud": 3_000_000,
+        "columns": ["counter", "monitor", "sensor"],
+        "volts_per_count": 20 / 65536,
+        "zero_count": 32768,
+        "monitor_gain": 20,
+    },
+}
+WITH_OUTPUT = ("sim", "ni", "framed", "keysight", "rigol")
+ALL = (*WITH_OUTPUT, "ni-input", "dataq", "text", "replay")
+_LINES = {"framed": FramedDevice, "dataq": DataqDevice, "text": TextDevice}
+
+
+@dataclass
+class FakeRig:
+    content: dict  # of the rig file
+    bench: Bench
+    device: Any = None
+    generator: FakeGenerator | None = None
+
+    @property
+    def asked_v(self):
+        return (self.generator or self.bench).asked_v
+
+    def assert_safe(self, parked=True, start_v=0.0, safe_v=0.0):
+        """Range and slew held throughout, give or take one step of a 14-bit DAC."""
+        volts, step_v = np.r_[start_v, self.asked_v], 20 * 20 / 2**14
+        assert -1e-6 <= volts.min() <= volts.max() <= 150 + 1e-6
+        assert abs(np.diff(volts)).max() <= SLEW_V_PER_S / 10_000 + step_v
+        assert not parked or abs(volts[-1] - safe_v) < step_v
+
+
+@contextmanager
+def fake_rig(name, folder=None, parameters=None, lead_ms=400, **options):
+    """`options` go to the fake. The lead is long, because the fakes share a busy interpreter with the host."""
+    rig = FakeRig({"name": "bench", "duration_s": 1.5} | PHYSICS, Bench(parameters))
+    with ExitStack() as stack:
+        if name in ("keysight", "rigol"):
+            rig.generator = stack.enter_context(FakeGenerator(name))
+            inner = _attach("dataq", rig, stack, {"source": rig.generator} | options)
+            driver = {"kind": "visa", "resource": rig.generator.resource, "backend": "@py", "input": inner}
+        elif name == "sim":
+            driver = {"kind": "sim"}
+            stack.enter_context(_recording_sim(rig.bench))
+        elif name == "replay":
+            rig.content, driver = (
+                {"name": "bench", "duration_s": 1.5, "rate_hz": 10_000},
+                _replay(rig, folder),
+            )
+        else:
+            driver = _attach(name, rig, stack, options)
+        rig.content |= {"driver": driver | ({"lead_ms": lead_ms} if name in ("sim", "ni", "framed") else {})}
+        rig.content |= {"excitation": EXCITATION} if name in WITH_OUTPUT else {}
+        yield rig
+        time.sleep(0.02)  # for a device's last step
+
+
+def _attach(name, rig, stack, options):
+    if name in _LINES:
+        rig.device = stack.enter_context(_LINES[name](rig.bench, **options))
+        return DRIVERS[name] | {"port": rig.device.port}
+    rig.device = FakeDaqmx(rig.bench, **options)
+    stack.enter_context(patch("nidaqmx.utils._select_interpreter", rig.device.select))
+    return DRIVERS[name]
+
+
+def _recording_sim(bench):
+    from rtident_drivers.sim import SimDriver
+
+    write = SimDriver.write
+
+    def write_and_record(driver, drive_v):
+        bench._asked_v.append(drive_v)
+        write(driver, drive_v)
+
+    return patch.object(SimDriver, "write", write_and_record)
+
+
+def _replay(rig, folder):
+    from tests.fakes.bench import OutsideSource
+
+    dac_v = OutsideSource().pull(40_000, 10_000)
+    np.savetxt(folder / "record.txt", np.c_[20 * dac_v, rig.bench.play(dac_v, 10_000)[0] / 0.008], "%.4f")
+    return {"kind": "replay", "path": str(folder / "record.txt"), "drive": 1, "measured": 2}
