@@ -64,10 +64,19 @@ def mosquitto(folder):
             broker.terminate()
 
 
-def start_rtident(folder, rig_text, duration_s, port=None):
+def start_rtident(folder, rig_text, duration_s, port=None, prelude=""):
     run = Path(tempfile.mkdtemp(dir=folder))
     (run / "rig.toml").write_text(rig_text)
-    command = [sys.executable, "-m", "rtident", "run", run / "rig.toml", "--out", run / "out", "--json"]
+    command = [
+        sys.executable,
+        "-c",
+        f"{prelude}\nimport rtident.__main__",
+        "run",
+        run / "rig.toml",
+        "--out",
+        run / "out",
+        "--json",
+    ]
     command += ["--duration", str(duration_s)] + (["--broker", f"mqtt://127.0.0.1:{port}"] if port else [])
     return psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
 

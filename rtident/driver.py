@@ -91,6 +91,7 @@ class DeviceInfo:
     paced: bool = True  # False if `read` returns as fast as it can
     lead_samples: int = 0  # how much output to keep queued
     delay_samples: int = 0  # by which `measured` lags `drive` in the blocks
+    gentle_start: bool = False  # fade in slowly enough for an interlock to act despite the lead
     start_v: float | None = None  # what the output holds now, if that can be known
     sensor_range_v: Range | None = None  # what the sensor's input can read
     um_per_v: float | None = None  # a simulation knows what displacement to expect

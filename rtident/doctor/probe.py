@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtident.base.block import Floats
 from rtident.base.errors import InputError, RigError
@@ -17,6 +18,7 @@ from rtident.files.run_folder import open_run
 from rtident.files.run_writer import RunWriter
 from rtident.mqtt.outbox import Outbox
 from rtident.rig.load import Rig
+from rtident.service.outputs import fade_in_samples
 from rtident.service.pipeline import Pipeline
 from rtident.service.plan import Plan, load_kernels, make_plan
 from rtident.service.recorder import Recorder
@@ -28,6 +30,7 @@ _BASE_HZ = 7.0  # so that mains hum is at no tone, and counts as noise
 _HARMONICS = np.array([2, 5, 11, 17, 28])
 _MIN_PERIOD_SAMPLES = 280
 _PERIODS = 8
+_GENERATOR_FADE_S = 1.0
 _MIN_SIGNAL_TO_NOISE = 8.0
 
 
@@ -40,8 +43,8 @@ def probe(rig: Rig, vpp: float | None) -> Iterator[Finding]:
         device = rig.driver.open(rig.request)
         period = max(round(device.rate_hz / _BASE_HZ), _MIN_PERIOD_SAMPLES)
         signal = _signal(limits, vpp, _HARMONICS * device.rate_hz / period)
-        # A generator's fade takes longer than ramp_s.
-        duration_s = (_PERIODS + 2) * period / device.rate_hz + 2 * limits.ramp_s + 1
+        fade_in_s = max(fade_in_samples(device) / device.rate_hz, limits.ramp_s, _GENERATOR_FADE_S)
+        duration_s = fade_in_s + (_PERIODS + 2) * period / device.rate_hz + limits.ramp_s
         settings = rig.settings.model_copy(update={"duration_s": duration_s})
         plan = make_plan(replace(rig, settings=settings, excitation=signal), device)
         drive_v, measured_um = _record(rig, plan, stop, _PERIODS * period)
@@ -124,11 +127,7 @@ def _analyse(
             "the amplifier is on, or raise --probe-volts"
         )
     transfer = response / drive
-    # Hysteresis turns every tone by the same angle, so the delay is the slope of phase against frequency.
-    delays = np.arange(-period / 6, period / 6, 0.05)
-    aligned = np.exp(2j * np.pi * np.outer(delays, _HARMONICS) / period) @ (transfer / abs(transfer))
-    best = int(abs(aligned).argmax())
-    delay, inverted, gain = float(delays[best]), aligned[best].real < 0, float(abs(transfer[0]))
+    (delay, inverted), gain = _delay_and_inversion(transfer, period), float(abs(transfer[0]))
 
     values = {"polarity": -1.0 if inverted else 1.0}
     if inverted:
@@ -151,6 +150,20 @@ def _analyse(
             else "Lower driver.delay_samples"
         )
         yield Finding("delay", "warning", f"{message}. {remedy}", {"delay_samples": total})
+
+
+def _delay_and_inversion(transfer: NDArray[np.complex128], period: int) -> tuple[float, bool]:
+    """A delay turns the phase in proportion to frequency; hysteresis by a constant, or less as it rises."""
+    radians_per_sample = 2 * np.pi * _HARMONICS / period
+    delays = np.arange(-period / 6, period / 6, 0.5)
+    aligned = np.exp(1j * np.outer(delays, radians_per_sample)) * (transfer / abs(transfer))
+    best = int(abs(aligned.sum(axis=1)).argmax())
+    inverted = bool(aligned[best].sum().real < 0)
+    terms = np.column_stack([-radians_per_sample, 1 / _HARMONICS, np.ones(len(_HARMONICS))])
+    remainder = np.linalg.lstsq(terms, np.angle(-aligned[best] if inverted else aligned[best]), rcond=None)[
+        0
+    ][0]
+    return float(delays[best] + remainder), inverted
 
 
 def _judge_gain(rig: Rig, um_per_v: float) -> Finding:

@@ -21,6 +21,7 @@ class Program:
         start_v: float,
         samples: int | None,
         rest_samples: int,
+        min_fade_in_samples: int = 0,
     ) -> None:
         limits.check(waveform)
         self._waveform, self._limits, self._rate_hz, self._start_v = waveform, limits, rate_hz, start_v
@@ -29,7 +30,8 @@ class Program:
         self._ramp_s = limits.ramp_s if samples is None else min(limits.ramp_s, samples / rate_hz / 4)
         # The fade-in adds to the waveform's own slope, so it gets only the slew that is left, or a tenth.
         spare = max(1 - waveform.slew_v_per_s / limits.max_slew_v_per_s, 0.1)
-        self._up_samples = self._ramp_samples(start_v, spare)
+        gentle = min_fade_in_samples if samples is None else min(min_fade_in_samples, samples // 2)
+        self._up_samples = max(self._ramp_samples(start_v, spare), gentle)
         self._rest_samples = rest_samples
         ending = self._ramp_samples(limits.safe_v, 1.0) + rest_samples
         if samples is not None and samples < self._up_samples + ending:

@@ -10,6 +10,12 @@ from rtident.driver import DeviceInfo, Driver, WaveformDriver
 
 _REST_S = 0.1  # recorded after a fade, for the samples still on their way
 _REFILL_SHARE = 0.2  # of the lead; fewer, longer writes cost less
+_GENTLE_LEADS = 6
+
+
+def fade_in_samples(device: DeviceInfo) -> int:
+    """What is queued is played whatever happens. Over one lead, a gentle start adds at most a quarter."""
+    return _GENTLE_LEADS * device.lead_samples if device.gentle_start else 0
 
 
 class Output(ABC):
@@ -69,7 +75,15 @@ class QueuedOutput(Output):
     ) -> None:
         self._driver, self._lead_samples = driver, device.lead_samples
         self.start_v = limits.safe_v if device.start_v is None else device.start_v
-        self._program = Program(waveform, limits, device.rate_hz, self.start_v, samples, delay_samples + 1)
+        self._program = Program(
+            waveform,
+            limits,
+            device.rate_hz,
+            self.start_v,
+            samples,
+            delay_samples + 1,
+            fade_in_samples(device),
+        )
 
     @property
     def limited_samples(self) -> int:

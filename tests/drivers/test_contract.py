@@ -10,7 +10,6 @@ from rtident.rig.load import build_rig
 from sim_plant import Plant
 from tests.fakes.rigs import ALL, WITH_OUTPUT, fake_rig
 from tests.support.running import recorded, run
-from tests.support.signals import rms
 
 pytestmark = pytest.mark.parametrize("name", ALL)
 
@@ -49,17 +48,8 @@ def test_a_whole_run(name, tmp_path):
         assert abs(channels["drive"][-1]) < 0.1
 
     # The same plant, sent the recorded drive, must give the recorded displacement, and best with no shift.
-    expected = np.diff(Plant().process(channels["drive"]).true_um)
-    errors = [
-        rms(np.diff(channels["measured"])[8000:12_000] - expected[8000 + shift : 12_000 + shift])
-        for shift in (-1, 0, 1)
+    expected_um = Plant().process(channels["drive"]).true_um
+    errors_um = [
+        np.std((channels["measured"] - np.roll(expected_um, shift))[8000:12_000]) for shift in (-1, 0, 1)
     ]
-    assert max(errors) < 0.06
-    levels = [
-        np.std(
-            channels["measured"][8000:12_000]
-            - Plant().process(channels["drive"]).true_um[8000 + shift : 12_000 + shift]
-        )
-        for shift in (-1, 0, 1)
-    ]
-    assert np.argmin(levels) == 1
+    assert errors_um[1] == min(errors_um) < 0.1

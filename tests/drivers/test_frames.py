@@ -27,7 +27,8 @@ def pieces(data, at):
 
 def damaged(wire, edits):
     """Each edit replaces some bytes of one frame. Also returns which frames must still arrive."""
-    wire, intact = list(wire), set(range(len(wire)))
+    wire = list(wire)
+    intact = set(range(len(wire)))
     for place, removed, inserted in edits:
         which = place % len(wire)
         at = place // len(wire) % max(len(wire[which]), 1)

@@ -147,8 +147,9 @@ def test_without_read_back_an_underflow_ramps_from_the_last_generated_sample(tmp
     fake.assert_safe()
 
 
-def test_the_monitor_catches_a_wrong_gain_before_the_limit(tmp_path):
-    with fake_rig("ni", parameters=PlantParameters(amplifier=Amplifier(gain=30)), lead_ms=200) as fake:
+@pytest.mark.parametrize("gain", [25, 30, 60])
+def test_the_monitor_catches_a_wrong_gain_before_the_limit(tmp_path, gain):
+    with fake_rig("ni", parameters=PlantParameters(amplifier=Amplifier(gain=gain)), lead_ms=200) as fake:
         summary = run(merged(fake.content, {"driver": MONITOR, "duration_s": 10}), tmp_path)
     assert "Check amplifier.gain" in summary["reason"]
     assert fake.asked_v.max() < 150

@@ -45,7 +45,7 @@ class FakeGenerator:
         self.errors, self.ignored, self.stall_s, self.hidden_gain = ["-113,an old error"], set(), 0, 1.0
         self.scramble_uploads = False
         self._points, self._rendered, self._count, self._cursor = np.zeros(8), [], 0, 0
-        self._unpulled = np.empty(0)
+        self._unpulled, self._parser = np.empty(0), threading.Lock()
         self._lock, self._began_s = threading.RLock(), time.perf_counter()
         self._server, self._connections = socket.create_server(("127.0.0.1", 0)), []
         self.resource = f"TCPIP0::127.0.0.1::{self._server.getsockname()[1]}::SOCKET"
@@ -114,8 +114,9 @@ class FakeGenerator:
                     start = match.end() + int(match[2])
                     end = start + int(line[match.end() : start])
                     line, block = match[1], (line + stream.read(end + 1 - len(line)))[start:end]
-                stall_s, self.stall_s = self.stall_s, 0
-                time.sleep(stall_s)
+                with self._parser:  # one for all connections
+                    stall_s, self.stall_s = self.stall_s, 0
+                    time.sleep(stall_s)
                 with self._lock:
                     self._render(self._count + 1)  # a command takes at least one sample
                     answer = self._obey(*line.decode().strip().lstrip(":").partition(" ")[::2], block)

@@ -74,7 +74,7 @@ def error(code):
 
 
 class FakeDaqmx:
-    """Time is caught up with on every call. ai0 is wired to the sensor, and any other input to the monitor."""
+    """It catches up with time on every call. ai0 has the sensor, and any other input the monitor."""
 
     def __init__(self, bench, source=None, loopback=False):
         self.bench, self.source, self.loopback = bench, source or OutsideSource(), loopback
@@ -120,7 +120,7 @@ class FakeDaqmx:
         line, rows = np.concatenate([self._previous, signals], axis=1), []
         self._previous = line[:, -41:]
         for position, channel in enumerate(task.channels):
-            late = task.model.filter_samples + (position == 0 or task.model.simultaneous)
+            late = task.model.filter_samples + (self.driven and (position == 0 or task.model.simultaneous))
             row = line[int(not channel.endswith("ai0")), 41 - late : line.shape[1] - late]
             rows.append(np.clip(row, -task.ranges[channel], task.ranges[channel]))
         task.acquired = np.concatenate([task.acquired, rows], axis=1)[:, -task.attributes[0x186C] :]

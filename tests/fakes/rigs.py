@@ -72,7 +72,7 @@ class FakeRig:
 
 @contextmanager
 def fake_rig(name, folder=None, parameters=None, lead_ms=400, **options):
-    """`options` go to the fake. The lead is long, because the fakes share a busy interpreter with the host."""
+    """`options` go to the fake. The lead is long, as the fakes share an interpreter with the host."""
     rig = FakeRig({"name": "bench", "duration_s": 1.5} | PHYSICS, Bench(parameters))
     with ExitStack() as stack:
         if name in ("keysight", "rigol"):

@@ -46,6 +46,7 @@ class Session:
             rate_hz=inputs.rate_hz,
             lead_samples=self.output.lead_samples if self.output else 0,
             delay_samples=self._delay_samples(),
+            gentle_start=True,
             start_v=start_v,
             sensor_range_v=tuple(inputs.ranges_v[0]),
             notes=tuple(notes),

@@ -17,6 +17,7 @@ _MAX_SRATE, _MAX_DEC = 65535, 512
 _ANSWER_S = 0.5
 _QUIET_S = 0.05
 _MISALIGNED_S = 0.1
+_MAX_DRIFT = 1e-3
 _PACKET_S = 0.007
 
 
@@ -143,7 +144,7 @@ class DataqDriver(StreamDriver):
     def _begin_stream(self, first_sample: int = 0) -> None:
         self._pending, self._next_sample, self._streaming = b"", first_sample, True
         self._port.write(b"start 0\r")
-        self._anchor = (time.perf_counter(), first_sample)  # the last moment at which the stream was whole
+        self._sample_zero_s = time.perf_counter() - first_sample / self._rate_hz
         self._misaligned_since_s: float | None = None
 
     def _decode(self, data: bytes) -> list[Block]:
@@ -157,10 +158,9 @@ class DataqDriver(StreamDriver):
             return []
         # After an overflow the scans before its notice are sound; after a lost byte none can be trusted.
         whole = self._pending.removesuffix(_OVERFLOW)
-        then_s, then_sample = self._anchor
         blocks = self._take(whole, now_s) if len(whole) % _SCAN_BYTES == 0 else []
         self._halt()
-        due = then_sample + round((time.perf_counter() - then_s) * self._rate_hz)
+        due = round((time.perf_counter() - self._sample_zero_s) * self._rate_hz)
         self._begin_stream(max(due, self._next_sample + 1))
         return blocks
 
@@ -176,7 +176,10 @@ class DataqDriver(StreamDriver):
         drive_v = settings.to_drive_v(codes[1] * (settings.monitor_range_v / 32768))
         measured = self._request.calibration.to_um(codes[0] * (settings.sensor_range_v / 32768))
         block = Block(self._next_sample, drive_v, measured, railed)
-        self._next_sample, self._anchor = block.end_sample, (now_s, block.end_sample)
+        self._next_sample = block.end_sample
+        # A backlog arrives late, so only the earliest arrivals show the instrument's clock.
+        drifted_s = self._sample_zero_s + _MAX_DRIFT * len(block) / self._rate_hz
+        self._sample_zero_s = min(drifted_s, now_s - block.end_sample / self._rate_hz)
         return [block]
 
     def _halt(self) -> None:

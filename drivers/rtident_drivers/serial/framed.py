@@ -21,6 +21,10 @@ _REPEAT_S = 0.1
 _ANSWER_S = 1.0
 _RESEND_S = 0.03
 _MIN_LEAD_S = 0.05
+_UNDERFLOW = (
+    "the output ran out of samples, and the device parked it. Raise driver.lead_ms, close other programs, "
+    "and check the cable"
+)
 
 
 class FramedSettings(UartSettings):
@@ -101,6 +105,7 @@ class FramedDriver(StreamDriver):
             description=f"framed serial device on {self._port.name}",
             rate_hz=self._rate_hz,
             lead_samples=max(lead_samples, 4 * self._scans),
+            gentle_start=True,
             start_v=float(self._coder.decode(info.output_code)) if self._coder else None,
             sensor_range_v=(self._adc.min_v, self._adc.max_v),
         )
@@ -161,14 +166,17 @@ class FramedDriver(StreamDriver):
                 if self._driving:
                     self._confirm(accepted)
             elif (info := self._parse_info(content)) and info.cause == frames.UNDERFLOW:
-                self._fault = RigError(
-                    "the output ran out of samples, and the device parked it. Raise driver.lead_ms, "
-                    "close other programs, and check the cable"
-                )
+                self._fault = RigError(_UNDERFLOW)
         if len(self._unconfirmed) and time.perf_counter() > self._resend_at_s and runs:
             self._resend_at_s = time.perf_counter() + _RESEND_S + self._time_on_line_s(len(self._unconfirmed))
             self._send_output(0)
         return [self._block(first_sample, b"".join(parts)) for first_sample, parts in runs]
+
+    def _explain_silence(self) -> RigError:
+        with suppress(RigError):  # a host that was late may have lost the device's own notice
+            if self._ask(Kind.QUERY).cause == frames.UNDERFLOW:
+                return RigError(_UNDERFLOW)
+        return super()._explain_silence()
 
     def _block(self, first_sample: int, scans: bytes) -> Block:
         drive, sensor = np.frombuffer(scans, "<u2").reshape(-1, 2).T

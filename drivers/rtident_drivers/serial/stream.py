@@ -66,7 +66,7 @@ class StreamDriver(Driver):
         while not self._blocks:
             if blocks := self._poll():
                 self._blocks.extend(blocks)
-                self._pace.observe(self._heard_s, blocks[-1].end_sample)
+                self._pace.observe(self._polled_s, blocks[-1].end_sample)
         block = self._blocks.popleft()
         self.played_samples = block.end_sample
         return block
@@ -75,21 +75,25 @@ class StreamDriver(Driver):
         if hasattr(self, "_port"):
             self._port.close()
 
+    def _explain_silence(self) -> RigError:
+        return RigError(
+            f"the device on {self._port.name} sends no valid samples. Check its cable, and whether it has "
+            "reset or hangs"
+        )
+
     def _restart_clock(self) -> None:
-        self._heard_s = self._polled_s = time.perf_counter()
+        self._polled_s, self._silent_s = time.perf_counter(), 0.0
 
     def _poll(self) -> list[Block]:
         if self._fault:
             raise self._fault
         time.sleep(max(0.0, self._polled_s + self._poll_s - time.perf_counter()))
         previous_s, self._polled_s = self._polled_s, time.perf_counter()
-        if blocks := self._decode(self._port.read()):
-            self._heard_s = self._polled_s
-        elif not self._fault and previous_s - self._heard_s > _SILENCE_S + 4 / self._rate_hz:
-            raise RigError(
-                f"the device on {self._port.name} sends no valid samples. Check its cable, and whether it "
-                "has reset or hangs"
-            )
+        blocks = self._decode(self._port.read())
+        # Time in which the host did not listen says nothing about the device.
+        self._silent_s = 0.0 if blocks else self._silent_s + min(self._polled_s - previous_s, _SILENCE_S / 10)
+        if self._silent_s > _SILENCE_S + 4 / self._rate_hz:
+            raise self._fault or self._explain_silence()
         return blocks
 
     def _measure_rate_hz(self) -> float:

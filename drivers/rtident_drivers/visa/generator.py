@@ -1,6 +1,7 @@
 """One channel of a function generator, set up for a waveform and scaled from rest (0) to full (1)."""
 
 import math
+import time
 
 import numpy as np
 
@@ -13,6 +14,7 @@ _RANGE_V = 10.0  # into a high impedance
 _MIN_VPP = 0.002
 _HIGH_Z_OHM = 1e6
 _SLACK_V = 0.002  # between the waveform and the generator's own limits, for its rounding
+_SETTLING_S, _MAX_SETTLING_READS = 0.2, 10
 _MIN_POINTS = 4096
 _COARSEST_STEP = 0.02  # of the waveform's span
 
@@ -96,9 +98,16 @@ class Generator:
     def reconnect(self) -> float | None:
         """The level that the generator is at; None if its output is off."""
         self._link.connect()
+        level, previous = self._read_level(), -1.0
+        for _ in range(_MAX_SETTLING_READS):  # commands of the old session may still be carried out
+            if level == previous:
+                break
+            time.sleep(_SETTLING_S)
+            level, previous = self._read_level(), level
         self._link.write("*CLS")
-        if not self.is_on():
-            return None
+        return level if self.is_on() else None
+
+    def _read_level(self) -> float:
         by_offset = (
             self._number("SOUR{n}:VOLT:OFFS") / self._offset_v if abs(self._offset_v) > self._vpp else 0
         )
