@@ -12,6 +12,8 @@ from benchmarks.common import describe_machine, mosquitto, scratch, start_rtiden
 from tests.fakes.rigs import ALL, fake_rig
 from tests.support.running import as_toml, recorded
 
+# An input-only rig would otherwise scale by its limits, and one with an output by its excitation.
+SAME_SCALING = {"models": {"efln-isr": {"drive_range": [0, 135], "measured_range": [0, 53]}}}
 NI_FAKE = """
 import nidaqmx.utils
 from tests.fakes.bench import Bench
@@ -23,7 +25,7 @@ nidaqmx.utils._select_interpreter = FakeDaqmx(Bench()).select
 def measure(name, duration_s, port):
     with scratch() as folder, fake_rig(name, lead_ms=200) as fake:
         process = start_rtident(
-            folder, as_toml(fake.content), duration_s, port, NI_FAKE * name.startswith("ni")
+            folder, as_toml(fake.content | SAME_SCALING), duration_s, port, NI_FAKE * name.startswith("ni")
         )
         while not (files := [path for path in folder.glob("*/out/samples.tdms") if path.stat().st_size]):
             time.sleep(0.1)

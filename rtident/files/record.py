@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,8 +56,9 @@ def _range_of(signal: str, values: Floats) -> Range:
 def split_at_gaps(
     index: NDArray[np.int64], drive: Floats, measured: Floats, railed: Flags
 ) -> Iterator[Block]:
-    edges = [0, *(np.flatnonzero(np.diff(index) != 1) + 1).tolist(), len(index)]
-    for low, high in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    whole = not len(index) or index[-1] - index[0] == len(index) - 1
+    gaps = [] if whole else (np.flatnonzero(np.diff(index) != 1) + 1).tolist()
+    for low, high in pairwise([0, *gaps, len(index)]):
         for start in range(low, high, READ_SAMPLES):
             span = slice(start, min(high, start + READ_SAMPLES))
             yield Block(int(index[start]), drive[span], measured[span], railed[span])

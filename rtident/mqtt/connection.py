@@ -11,6 +11,10 @@ import aiomqtt
 class Connection(aiomqtt.Client):
     _writing_directly = False
 
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._client.disable_logger()  # it would be called for every packet
+
     @property
     def busy(self) -> bool:
         """Whether something is still waiting for the socket."""

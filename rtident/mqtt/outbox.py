@@ -77,6 +77,10 @@ class Outbox:
             while len(self._windows) > self._capacity:
                 self._windows.popleft()
                 self._dropped += 1
+
+    def announce(self) -> None:
+        """Wake the taker. Call it just before blocking, or the two threads contend for the interpreter."""
+        with self._lock:
             wake, self._taker_waits = self._taker_waits, False
         if wake:
             self.on_ready()

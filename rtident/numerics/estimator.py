@@ -96,7 +96,7 @@ class Estimator:
                     self._kept = self.model()
                 else:
                     stop = min(stop, keep)
-            outcome.estimate[start:stop] = self._run(block, slice(start, stop))
+            self._run(block, slice(start, stop), outcome.estimate)
             if self._samples % self._tick_samples == 0 and self._learning:
                 self._tick(block.first_sample + stop - 1, outcome)
             start = stop
@@ -142,18 +142,17 @@ class Estimator:
         merge(sums, self._tick_sums)
         return sums
 
-    def _run(self, block: Block, span: slice) -> Floats:
+    def _run(self, block: Block, span: slice, estimate: Floats) -> None:
         measured = block.measured[span]
         u, d = self._scaling.normalise(block.drive[span], measured, block.railed[span])
         if not self._delay_line_filled:
             self._delay_line_filled = rest_at_first(self._filter, u, known=not self._after_gap)
         out = self._filter._run(u, d, self._frozen)
-        half_span = self._scaling.measured_half_span
-        tally(self._tick_sums, self._previous, measured, d, out, half_span, self._filter.lam)
+        low, high = self._scaling.measured_range
+        tally(self._tick_sums, self._previous, measured, d, out, low, high, self._filter.lam, estimate[span])
         self._samples += len(u)
         if self._learning:
             self._recent_targets[-1].append(d)
-        return self._scaling.to_measured(out[0])
 
     def _tick(self, last_sample: int, outcome: Outcome) -> None:
         sums, self._tick_sums = self._tick_sums, empty_sums()

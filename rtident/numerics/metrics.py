@@ -73,14 +73,17 @@ def merge(sums: Floats, more: Floats) -> None:
 
 @kernel
 def tally(
-    sums: Floats, previous: Floats, measured: Floats, d: Floats, out: Floats, half_span: float, lam: float
-) -> None:
-    """Add samples one by one, so that the sums do not depend on block size.
+    sums: Floats, previous: Floats, measured: Floats, d: Floats, out: Floats,
+    low: float, high: float, lam: float, estimate: Floats,
+) -> None:  # fmt: skip
+    """Add samples one by one, so that the sums do not depend on block size, and fill in `estimate`.
 
-    `out` is what the filter and its twin gave; `previous` carries the last estimate and target.
+    `out` is what the filter and its twin gave; `previous` carries the last output and target.
     """
+    half_span = (high - low) / 2
     for i in range(len(d)):
         y, e = out[0, i], out[1, i]
+        estimate[i] = (y + 1) * half_span + low
         if math.isnan(e) and math.isnan(out[3, i]):
             continue
         for row, error in ((TRACKING, e), (FROZEN, out[3, i])):

@@ -9,7 +9,7 @@ from rtident.drive.waveforms import Waveform
 from rtident.driver import DeviceInfo, Driver, WaveformDriver
 
 _REST_S = 0.1  # recorded after a fade, for the samples still on their way
-_REFILL_SHARE = 0.2  # of the lead; fewer, longer writes cost less
+_REFILL_SHARE = 0.25  # of the lead; fewer, longer writes cost less
 _GENTLE_LEADS = 6
 
 

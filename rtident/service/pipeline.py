@@ -80,6 +80,9 @@ class Pipeline:
         self.busy_s += elapsed_s
         self.longest_block_s = max(self.longest_block_s, elapsed_s)
 
+    def announce(self) -> None:
+        self._outbox.announce()
+
     def refresh_models(self, *, final: bool = False) -> None:
         now, working = time.monotonic(), [e for e in self._estimators if e.name not in self._failed]
         self.models = self.models | {estimator.name: estimator.model() for estimator in working}

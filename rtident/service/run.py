@@ -210,6 +210,7 @@ class _Run:
             gc.unfreeze()
         state, reason = await asyncio.to_thread(self._conclude, sampler, pipeline, recorder)
         publisher.pause_s = 0.0
+        outbox.announce()
         await publisher.flush(_FLUSH_TIMEOUT_S)
         self._publish_state(pipeline, meter.read(), publisher)
         publisher.set_state("status", self._status(state, reason))

@@ -52,6 +52,7 @@ class Sampler:
             if self.faults or self._should_stop():
                 output.wind_down(pipeline.next_sample)
             output.feed()
+            pipeline.announce()
 
     def _handle(self, block: Block) -> None:
         output, pipeline = self._output, self._pipeline

@@ -9,11 +9,11 @@ class Bench:
     def __init__(self, parameters=None):
         self.parameters = parameters or PlantParameters()
         self.sensor_fault = None  # a function that replaces the sensor's volts
-        self._plant, self._asked_v = None, []
+        self._plant, self._asked_v = Plant(self.parameters), []  # now: loading its kernels stalls a clock
 
     def play(self, dac_v, rate_hz):
         """Sensor volts and monitor volts (a twentieth of the stack's) at the end of each sample."""
-        if not self._plant or abs(self._plant.rate_hz / rate_hz - 1) > 0.1:
+        if abs(self._plant.rate_hz / rate_hz - 1) > 0.1:
             self._plant = Plant(self.parameters, rate_hz=rate_hz)
         self._asked_v.append(np.asarray(dac_v) * self.parameters.amplifier.gain)
         response = self._plant.process_dac(dac_v)

@@ -1,0 +1,31 @@
+# Each target installs what it needs into .venv. Pass flags as in: make demo ARGS="--duration 5"
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/.installed
+	$(BIN)/rtident demo $(ARGS)
+
+test: .venv/.installed-test
+	$(BIN)/pytest -n 2 $(ARGS)
+
+lint: .venv/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.installed-test .venv/.installed-bench
+	for name in kernel throughput latency drivers soak; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	touch $@
+
+.venv/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@
