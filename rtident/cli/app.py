@@ -274,6 +274,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # a Windows pipe may lack the user's letters
+    sys.setswitchinterval(0.001)  # or drawing the live view would keep the sampling thread waiting
     gc.set_threshold(20_000)  # collecting garbage would otherwise take a sixth of the start-up
     try:
         app(prog_name="rtident")

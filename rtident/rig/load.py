@@ -16,7 +16,7 @@ from rtident.files.decoding import read_text
 from rtident.numerics.model import DEFAULT_KIND
 from rtident.rig.broker import MqttSettings, check_url
 from rtident.rig.models import ModelSettings
-from rtident.rig.physics import Amplifier, Limits, Sensor, drive_limits
+from rtident.rig.physics import Amplifier, Limits, Sensor, drive_limits, missing_output_keys
 
 _MAX_BYTES = 1 << 20
 _PHYSICAL_TABLES = ("limits", "amplifier", "sensor")
@@ -95,7 +95,7 @@ def build_rig(content: dict[str, Any], folder: Path = Path()) -> Rig:
         validate(RigSettings, content, folder=folder)  # fails, and names a misspelt table
     driver = build_driver(content["driver"], folder)
     content = _with_defaults(content, driver)
-    settings = validate(RigSettings, content, folder=folder)
+    settings = _validate_whole(content, driver, folder)
     excitation, limits, calibration = None, None, Calibration()
     if settings.limits and settings.amplifier and settings.sensor:
         amplifier, sensor = settings.amplifier, settings.sensor
@@ -108,6 +108,18 @@ def build_rig(content: dict[str, Any], folder: Path = Path()) -> Rig:
             excitation = validate(KINDS[kind], settings.excitation, key="excitation", folder=folder)
     block_s = settings.block_ms and settings.block_ms / 1e3
     return Rig(settings, driver, excitation, Request(settings.rate_hz, block_s, calibration, limits))
+
+
+def _validate_whole(content: dict[str, Any], driver: Driver, folder: Path) -> RigSettings:
+    """Name every missing key at once, those that only an output needs included."""
+    problems = missing_output_keys(content) if driver.has_output else []
+    try:
+        settings = validate(RigSettings, content, folder=folder)
+    except InputError as error:
+        problems.insert(0, str(error))
+    if problems:
+        raise InputError("\n".join(problems))
+    return settings
 
 
 def build_driver(table: object, folder: Path) -> Driver:

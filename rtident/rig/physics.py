@@ -1,6 +1,6 @@
 """The tables that describe the physical rig: `[limits]`, `[amplifier]` and `[sensor]`."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 
@@ -63,19 +63,25 @@ class Sensor(Section):
     fault_after_s: float = Field(0.5, ge=0)
 
 
+def missing_output_keys(content: dict[str, Any]) -> list[str]:
+    """What a rig with an output must state, beyond what every live rig does."""
+    limits, amplifier = (
+        table if isinstance(table := content[key], dict) else {} for key in ("limits", "amplifier")
+    )
+    stated = {
+        "limits.safe_v": "safe_v" in limits,
+        "limits.max_slew_v_per_s": "max_slew_v_per_s" in limits or "current_limit_ma" in amplifier,
+        "amplifier.gain": "gain" in amplifier,
+    }
+    return [f"{key}: is missing and has no default" for key, present in stated.items() if not present]
+
+
 def drive_limits(limits: Limits, amplifier: Amplifier) -> DriveLimits:
     """For a rig with an output. The slew limit is the stricter of the stated one and I / C."""
     slews = {"limits.max_slew_v_per_s": limits.max_slew_v_per_s} if limits.max_slew_v_per_s else {}
     if amplifier.current_limit_ma and amplifier.capacitance_uf:
         origin = f"a current limit of {amplifier.current_limit_ma:g} mA into {amplifier.capacitance_uf:g} uF"
         slews[origin] = 1e3 * amplifier.current_limit_ma / amplifier.capacitance_uf
-    missing = {
-        "limits.safe_v": limits.safe_v,
-        "limits.max_slew_v_per_s": slews or None,
-        "amplifier.gain": amplifier.gain,
-    }
-    if keys := [key for key, value in missing.items() if value is None]:
-        raise InputError("\n".join(f"{key}: is missing and has no default" for key in keys))
     assert limits.safe_v is not None
     origin = min(slews, key=slews.__getitem__)
     result = DriveLimits(limits.min_v, limits.max_v, limits.safe_v, slews[origin], limits.ramp_s, origin)

@@ -114,6 +114,7 @@ def test_a_hardware_template_is_refused_until_its_required_lines_are_filled_in(d
     cli("init", "rig.toml", "--driver", driver)
     result = cli("doctor", "rig.toml")
     assert (result.exit_code, "is missing" in result.stdout) == (2, True)
+    assert ("amplifier.gain: is missing" in result.stdout) == (driver in ("ni", "serial"))
     path = Path("rig.toml")
     path.write_text(re.sub(r"(?m)^# (\w+ = .*REQUIRED)", r"\1", path.read_text()))
     assert load_rig(path).settings.limits.max_v == 150

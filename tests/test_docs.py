@@ -1,0 +1,86 @@
+"""The docs' examples run, their links lead somewhere, and every setting is in them."""
+
+import re
+import shlex
+import shutil
+from importlib.metadata import EntryPoint
+from pathlib import Path
+
+import pytest
+
+from rtident.drive.excitation import KINDS
+from rtident.rig import load
+from rtident.rig.broker import MqttSettings
+from rtident.rig.models import ModelSettings
+from rtident.rig.physics import Amplifier, Limits, Sensor
+from rtident_drivers.ni.settings import NiSettings
+from rtident_drivers.replay import ReplaySettings
+from rtident_drivers.serial.dataq import DataqSettings
+from rtident_drivers.serial.framed import FramedSettings
+from rtident_drivers.serial.text import TextSettings
+from rtident_drivers.sim import SimSettings
+from rtident_drivers.visa.driver import VisaSettings
+from tests.fakes.rigs import PHYSICS
+from tests.support.running import cli, run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/simulated-plant.md"])
+def test_python_examples(page, capsys):
+    exec(examples(page, "python")[0], {})
+    assert float(capsys.readouterr().out.split()[0]) > 0
+
+
+def test_the_readmes_commands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in examples("README.md", "sh")[1].splitlines():
+        assert cli(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
+    assert len(Path("estimate.csv").read_text().splitlines()) == 50_001
+
+
+def test_the_example_driver_runs_through_its_entry_point(tmp_path, monkeypatch):
+    (tmp_path / "my_package.py").write_text(examples("docs/hardware.md", "python")[0])
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(
+        load, "entry_points", lambda group: [EntryPoint("mine", "my_package:MyDriver", group)]
+    )
+    rig = {"name": "a", "duration_s": 0.1, "driver": {"kind": "mine", "address": "7"}} | PHYSICS
+    assert run(rig, tmp_path / "run")["samples"] == 1000
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("deploy/rigs/*.toml")), ids=lambda path: path.name)
+def test_example_rigs(path, measured_stack, tmp_path):
+    (tmp_path / measured_stack.name).symlink_to(measured_stack)
+    assert (
+        cli("run", shutil.copy(path, tmp_path), "--duration", 0.3, "--out", tmp_path / "run").exit_code == 0
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"))
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings)]
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs/rig-file.md").read_text("utf-8")
+    tables = [load.RigSettings, Limits, Amplifier, Sensor, ModelSettings, MqttSettings, *KINDS.values()]
+    tables += [
+        SimSettings,
+        ReplaySettings,
+        NiSettings,
+        FramedSettings,
+        DataqSettings,
+        TextSettings,
+        VisaSettings,
+    ]
+    assert not [
+        key for table in tables for key in table.model_fields if not re.search(rf"[`.\[]{key}[`.\]]", page)
+    ]
