@@ -110,6 +110,7 @@ class Driver(ABC):
     live: ClassVar[bool] = True  # False for a recording, which needs no limits or calibration
 
     has_output = False
+    trip: RigError | None = None  # set it to end the run with a recorded ramp-down, while `read` still works
     played_samples = 0  # how many written samples had been played when the last block read ended
 
     def __init__(self, settings: Any) -> None:

@@ -72,6 +72,7 @@ static void take_scan(rt_device *d) {
     slot->scans[d->scans][0] = d->armed ? output_code(d) : rt_board_read(RT_MONITOR);
     d->sample++;
     if (++d->scans < d->scans_per_frame) return;
+    slot->monitor = d->armed ? rt_board_read(RT_MONITOR) : 0; /* lets the host check the amplifier's gain */
     d->scans = 0;
     /* With no free slot this one is filled again, and the host sees the gap in the index. */
     if ((uint8_t)(d->slot_head - d->slot_tail) < RT_SLOTS - 1) d->slot_head++;
@@ -209,6 +210,7 @@ static uint8_t *put_data(rt_device *d, uint8_t *at) {
     at = put(at, DATA, 1);
     at = put(at, slot->first_sample, 4);
     at = put(at, d->accepted, 4);
+    at = put(at, slot->monitor, 2);
     for (uint8_t i = 0; i < d->scans_per_frame; i++) at = put(put(at, slot->scans[i][0], 2), slot->scans[i][1], 2);
     rt_board_lock();
     d->slot_tail++;

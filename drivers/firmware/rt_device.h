@@ -44,6 +44,7 @@ void rt_board_unlock(void);
 
 typedef struct {
     uint32_t first_sample;
+    uint16_t monitor;
     uint16_t scans[RT_MAX_SCANS][2];
 } rt_slot;
 

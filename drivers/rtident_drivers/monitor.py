@@ -5,7 +5,9 @@ from typing import Any
 from rtident.base.block import Floats
 from rtident.driver import DriveLimits, InputError, RigError, Section
 
+LOOK_BACK_S = 0.05  # more than any amplifier lags
 _TOLERANCE = 0.03  # of the span of the limits
+_MIN_OUTSIDE_SAMPLES = 3  # one or two can be noise
 
 
 class MonitorSettings(Section):
@@ -30,15 +32,20 @@ def tolerance_v(limits: DriveLimits) -> float:
     return _TOLERANCE * (limits.max_v - limits.min_v)
 
 
-def check_measured_drive(
-    measured_v: Floats, low_v: float, high_v: float, limits: DriveLimits, hint: str = ""
-) -> None:
-    """A wrong gain shows here early in the ramp-up, long before the stack is at risk."""
-    margin_v = tolerance_v(limits)
-    outside = (measured_v < low_v - margin_v) | (measured_v > high_v + margin_v)
-    if outside.sum() >= min(3, len(outside)) > 0:  # one or two can be noise
-        raise RigError(
+class MonitorWatch:
+    """Compares the measured drive with what was asked for. A wrong gain shows early in the fade-in."""
+
+    def __init__(self, limits: DriveLimits, hint: str = "") -> None:
+        self._margin_v, self._hint, self._outside = tolerance_v(limits), hint, 0
+
+    def check(self, measured_v: Floats, low_v: float, high_v: float) -> RigError | None:
+        outside = (measured_v < low_v - self._margin_v) | (measured_v > high_v + self._margin_v)
+        count = int(outside.sum())
+        self._outside = self._outside + count if count == len(outside) else count
+        if not count or self._outside < _MIN_OUTSIDE_SAMPLES:
+            return None
+        return RigError(
             f"the monitor reads {measured_v[outside][-1]:.1f} V where {low_v:.1f} to {high_v:.1f} V were "
-            "asked for. Check amplifier.gain, amplifier.offset_v, driver.monitor_gain and that the amplifier "
-            f"is on{hint}"
+            "asked for. Check amplifier.gain, amplifier.offset_v, monitor_gain and that the amplifier is "
+            f"on{self._hint}"
         )

@@ -21,6 +21,7 @@ from rtident.mqtt.publisher import try_broker
 from rtident.numerics.estimator import Estimator
 from rtident.rig.broker import BrokerAccess
 from rtident.rig.load import Rig, load_rig
+from rtident.service.outputs import held_output_warning
 from rtident.service.plan import Plan, load_kernels, make_plan
 
 _BYTES_PER_SAMPLE, _BYTES_PER_ESTIMATE = 25, 8
@@ -70,7 +71,8 @@ def _examine_device(rig: Rig) -> Iterator[Finding]:
         with closing(rig.driver):
             device = rig.driver.open(rig.request)
             yield Finding(check, "ok", device.description)
-            yield from (Finding(check, "warning", note) for note in device.notes)
+            notes = filter(None, [*device.notes, held_output_warning(device, rig.request.limits)])
+            yield from (Finding(check, "warning", note) for note in notes)
             check = "ranges"
             plan = make_plan(rig, device)
         yield _describe_ranges(rig, device)

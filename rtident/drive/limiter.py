@@ -11,6 +11,7 @@ from rtident.drive.waveforms import Waveform
 from rtident.numerics.jit import kernel
 
 _ROUNDING = 1e-9
+_URGENT_RAMP_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class DriveLimits:
     max_slew_v_per_s: float
     ramp_s: float
     slew_origin: str = "limits.max_slew_v_per_s"  # for messages
+
+    @property
+    def urgent_ramp_s(self) -> float:
+        """After a fault, a leisurely ramp_s would only prolong it."""
+        return min(self.ramp_s, _URGENT_RAMP_S)
 
     def check(self, waveform: Waveform) -> None:
         """Refuse a waveform that the limiter would have to distort."""
@@ -42,7 +48,7 @@ class DriveLimits:
     def ramp_to_safe(self, from_v: float, rate_hz: float, ramp_s: float | None = None) -> Floats:
         """The samples after `from_v`; the last is exactly the safe level."""
         duration_s = max(
-            self.ramp_s if ramp_s is None else ramp_s, self.shortest_ramp_s(from_v - self.safe_v)
+            self.urgent_ramp_s if ramp_s is None else ramp_s, self.shortest_ramp_s(from_v - self.safe_v)
         )
         count = max(1, math.ceil(duration_s * rate_hz - _ROUNDING))
         ramp_v: Floats = self.safe_v + (from_v - self.safe_v) * (1 - ease(np.arange(1.0, count + 1) / count))

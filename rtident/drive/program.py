@@ -63,12 +63,15 @@ class Program:
             parts.append(self._emit(np.append(ramp_v, np.full(count - len(ramp_v), self._limits.safe_v))))
         return np.concatenate(parts)
 
-    def stop(self) -> None:
-        """Begin the ramp-down with the next sample taken."""
-        if self.end is None:
-            self._ramp_down_v = self._limits.ramp_to_safe(self.limiter.last_v, self._rate_hz, self._ramp_s)
+    def stop(self, *, urgent: bool = False) -> None:
+        """Begin the ramp-down with the next sample taken, or hurry one that is under way."""
+        ramp_s = min(self._ramp_s, self._limits.urgent_ramp_s) if urgent else self._ramp_s
+        if self.end is None or (urgent and len(self._ramp_down_v)):
+            ramp_v = self._limits.ramp_to_safe(self.limiter.last_v, self._rate_hz, ramp_s)
+            if self.end is None or len(ramp_v) < len(self._ramp_down_v):
+                self._ramp_down_v, self.end = ramp_v, self.written + len(ramp_v) + self._rest_samples
+        if self.ramp_down_at is None:
             self.ramp_down_at = self.written
-            self.end = self.written + len(self._ramp_down_v) + self._rest_samples
 
     def rescue_ramp(self, held_v: float) -> Floats:
         """From wherever a device was left to the safe level."""

@@ -11,11 +11,23 @@ from rtident.driver import DeviceInfo, Driver, WaveformDriver
 _REST_S = 0.1  # recorded after a fade, for the samples still on their way
 _REFILL_SHARE = 0.25  # of the lead; fewer, longer writes cost less
 _GENTLE_LEADS = 6
+_AT_REST_SHARE = 0.003  # of the span of the limits
 
 
 def fade_in_samples(device: DeviceInfo) -> int:
     """What is queued is played whatever happens. Over one lead, a gentle start adds at most a quarter."""
     return _GENTLE_LEADS * device.lead_samples if device.gentle_start else 0
+
+
+def held_output_warning(device: DeviceInfo, limits: DriveLimits | None) -> str | None:
+    if not limits or device.start_v is None:
+        return None
+    if abs(device.start_v - limits.safe_v) < _AT_REST_SHARE * (limits.max_v - limits.min_v):
+        return None
+    return (
+        f"THE OUTPUT IS LIVE: it holds {device.start_v:.1f} V, not the safe {limits.safe_v:g} V, until a run "
+        "has started from there and ramped down"
+    )
 
 
 class Output(ABC):
@@ -24,6 +36,7 @@ class Output(ABC):
     start_v = float("nan")  # the drive before sample 0, if known
     end_sample: int | None = None
     ramp_down_sample: int | None = None
+    found_live = False  # not at the safe level when the device was opened
     held_samples = 0  # for which the output ran dry
 
     @property
@@ -39,7 +52,7 @@ class Output(ABC):
         """Called before the start and after each block."""
 
     @abstractmethod
-    def wind_down(self, next_sample: int) -> None:
+    def wind_down(self, next_sample: int, *, urgent: bool = False) -> None:
         """End as soon as the limits allow. May be called again."""
 
     @abstractmethod
@@ -54,7 +67,7 @@ class NoOutput(Output):
     def feed(self) -> None:
         """An input-only device takes nothing."""
 
-    def wind_down(self, next_sample: int) -> None:
+    def wind_down(self, next_sample: int, *, urgent: bool = False) -> None:
         self.end_sample = next_sample
 
     def park(self) -> None:
@@ -75,6 +88,7 @@ class QueuedOutput(Output):
     ) -> None:
         self._driver, self._lead_samples = driver, device.lead_samples
         self.start_v = limits.safe_v if device.start_v is None else device.start_v
+        self.found_live = held_output_warning(device, limits) is not None
         self._program = Program(
             waveform,
             limits,
@@ -107,8 +121,8 @@ class QueuedOutput(Output):
             self._driver.write(self._program.take(room, self.held_samples))
             self._place_end()
 
-    def wind_down(self, next_sample: int) -> None:
-        self._program.stop()
+    def wind_down(self, next_sample: int, *, urgent: bool = False) -> None:
+        self._program.stop(urgent=urgent)
         self._place_end()
 
     def park(self) -> None:
@@ -145,7 +159,7 @@ class FadedOutput(Output):
         if self.ramp_down_sample is not None or (self._samples and self._next_sample >= self._samples):
             self.wind_down(self._next_sample)
 
-    def wind_down(self, next_sample: int) -> None:
+    def wind_down(self, next_sample: int, *, urgent: bool = False) -> None:
         if self.ramp_down_sample is None:
             self.ramp_down_sample = next_sample
         if self._driver.fade_out() and self.end_sample is None:

@@ -34,7 +34,7 @@ class Pipeline:
         self.windows: dict[str, Window] = {}
         self.fault: RigError | None = None
         self.busy_s = self.longest_block_s = self.lag_s = 0.0
-        self._recorder, self._outbox, self._show = recorder, outbox, show
+        self._recorder, self._outbox, self.show = recorder, outbox, show
         self._rate_hz = rate_hz = plan.device.rate_hz
         self._estimators = [Estimator(name, model) for name, model in plan.models.items()]
         self._streams = {
@@ -48,7 +48,7 @@ class Pipeline:
     def log(self, event: Event, *, show: bool = True) -> None:
         self._recorder.put_event(event)
         if show:
-            self._show(event)
+            self.show(event)
 
     def note_ramp_down(self, sample: int) -> None:
         for estimator in self._estimators:

@@ -27,6 +27,7 @@ from rtident.numerics.model import Model
 from rtident.rig.broker import BrokerAccess
 from rtident.rig.load import Rig
 from rtident.service.health import HealthMeter
+from rtident.service.outputs import held_output_warning
 from rtident.service.pipeline import Pipeline
 from rtident.service.plan import Plan, load_kernels, make_plan
 from rtident.service.recorder import Recorder, disk_error
@@ -117,7 +118,10 @@ class _Run:
         return BrokerAccess(HOST, embedded.port), plan
 
     def _open_device(self) -> Plan:
-        plan = make_plan(self._rig, self._rig.driver.open(self._rig.request))
+        device = self._rig.driver.open(self._rig.request)
+        if warning := held_output_warning(device, self._rig.request.limits):
+            self._observer.say(warning)
+        plan = make_plan(self._rig, device)
         load_kernels(next(iter(plan.models.values())))
         return plan
 

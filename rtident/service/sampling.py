@@ -26,7 +26,7 @@ class Sampler:
         self._driver, self._output, self._pipeline, self._recorder = driver, plan.output, pipeline, recorder
         self._should_stop, self._interlocks = should_stop, plan.interlocks
         self._aligner = Aligner(plan.delay_samples, plan.output.start_v)
-        self._ramp_down_noted = False
+        self._ramp_down_noted = self._tripped = False
 
     def run(self) -> None:
         try:
@@ -39,7 +39,9 @@ class Sampler:
     def _sample(self) -> None:
         output, pipeline = self._output, self._pipeline
         if self._should_stop():
-            return
+            if not output.found_live:
+                return
+            output.wind_down(0)
         output.feed()
         self.started_timestamp = time.time()
         self._driver.start()
@@ -50,7 +52,7 @@ class Sampler:
             if fault := pipeline.fault or self._recorder.fault:
                 self._add_fault(fault)
             if self.faults or self._should_stop():
-                output.wind_down(pipeline.next_sample)
+                output.wind_down(pipeline.next_sample, urgent=bool(self.faults))
             output.feed()
             pipeline.announce()
 
@@ -67,10 +69,14 @@ class Sampler:
             block = block.part(0, max(0, output.end_sample - block.first_sample))
         if len(block):
             pipeline.process(block)
-            if self._interlocks and (trip := self._interlocks.check(block)):
-                self._interlocks = None  # one trip is enough; the ramp-down is under way
-                pipeline.log(Event(block.end_sample - 1, "interlock", str(trip)), show=False)
-                self._add_fault(trip)
+            if not self._tripped:  # once is enough; the ramp-down is under way
+                self._check_interlocks(block)
+
+    def _check_interlocks(self, block: Block) -> None:
+        if trip := self._driver.trip or (self._interlocks and self._interlocks.check(block)):
+            self._tripped = True
+            self._pipeline.log(Event(block.end_sample - 1, "interlock", str(trip)), show=False)
+            self._add_fault(trip)
 
     def _park(self) -> None:
         try:
@@ -81,6 +87,8 @@ class Sampler:
     def _add_fault(self, error: BaseException) -> None:
         if (message := _describe(error)) not in self.faults:
             self.faults.append(message)
+            # Parking can take long, and the user may need to act meanwhile.
+            self._pipeline.show(Event(self._pipeline.next_sample, "fault", f"stopping: {message}"))
 
 
 def _describe(error: BaseException) -> str:

@@ -77,6 +77,12 @@ def test_the_probe_finds_a_wrong_amplifier_gain():
     assert (status, "75 %" in checks["probe"]["message"]) == (3, True)
 
 
+def test_a_held_output_is_a_warning():
+    with fake_rig("ni") as fake:
+        fake.device.dac_v = 6.0
+        assert "IS LIVE" in doctor(fake.content)[1]["device"]["message"]
+
+
 def test_the_probe_stays_small_and_needs_its_flag():
     assert doctor(sim_rig(), "--probe", "--probe-volts", 100)[0] == 2
     assert cli("doctor", "rig.toml", "--probe-volts", 1).exit_code == 2

@@ -44,7 +44,7 @@ def break_the_device(name, fault, fake, driver):
     elif fault == "unplug":
         (fake.generator or fake.device).unplug()
     elif fake.generator:
-        fake.generator.stall_s = 2.3
+        fake.generator.stall_s = 4.5  # longer than one attempt to reconnect
     else:
         fake.device.hung = True
 

@@ -129,7 +129,7 @@ def test_a_blocked_line_costs_whole_frames_and_shows_in_the_index():
     firsts = [frames.DATA_HEADER.unpack_from(content)[1] for content in data]
     assert max(np.diff(firsts)) > 10
     for first, content in zip(firsts, data, strict=True):
-        np.testing.assert_array_equal(np.frombuffer(content[9:], "<u2")[1::2], first + 1 + np.arange(10))
+        np.testing.assert_array_equal(np.frombuffer(content[11:], "<u2")[1::2], first + 1 + np.arange(10))
 
 
 def test_the_example_sketch_compiles_against_a_stand_in_for_arduino(tmp_path):

@@ -9,7 +9,9 @@ from nidaqmx.errors import DaqError
 from rtident import InputError, RigError
 from rtident.rig.load import build_rig
 from rtident.service.pipeline import Pipeline
+from rtident.service.signals import StopRequest
 from rtident_drivers.ni.errors import explain
+from rtident_drivers.ni.outputs import Output
 from sim_plant import Amplifier, PlantParameters
 from tests.fakes.rigs import fake_rig
 from tests.support.running import Listener, merged, recorded, run
@@ -124,15 +126,56 @@ rig.driver.open(rig.request)
     assert "python -m nidaqmx installdriver" in result.stderr
 
 
-@pytest.mark.parametrize("driver", [{}, MONITOR])
-def test_an_output_left_high_by_a_crash_is_taken_over_without_a_step(tmp_path, driver):
+def hold_at_120_v(fake):
+    fake.device.dac_v = fake.device._previous[1] = 6.0
+    fake.bench.play([6.0] * 100, 10_000)
+
+
+@pytest.mark.parametrize("stop", [None, StopRequest("stopped while preparing")])
+@pytest.mark.parametrize("driver", [{}, MONITOR | {"start_v": 120}])
+def test_an_output_left_high_by_a_crash_is_reported_and_taken_over_without_a_step(tmp_path, driver, stop):
+    listener = Listener()
     with fake_rig("ni") as fake:
-        fake.device.dac_v, fake.device.can_read_back = 6.0, not driver
-        fake.device._previous[1] = 6.0
-        fake.bench.play([6.0] * 100, 10_000)
-        summary = run(merged(fake.content, {"driver": driver}), tmp_path)
+        fake.device.can_read_back = not driver
+        hold_at_120_v(fake)
+        summary = run(merged(fake.content, {"driver": driver}), tmp_path, stop, listener)
     assert summary["state"] == "stopped", summary["reason"]
+    assert "IS LIVE: it holds 120.0 V" in listener.lines[0]
     fake.assert_safe(start_v=120)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"driver": MONITOR}, "monitor reads 120.0 V"),
+        ({"limits": {"safe_v": 75}}, "start_v: is missing"),
+        ({"driver": {"start_v": 158}}, "within the limits"),
+    ],
+)
+def test_a_start_level_in_doubt_is_refused(tmp_path, changes, message):
+    with fake_rig("ni") as fake:
+        fake.device.can_read_back = False
+        hold_at_120_v(fake)
+        with pytest.raises((InputError, RigError), match=message):
+            run(merged(fake.content, changes), tmp_path)
+    assert len(fake.asked_v) == 100
+
+
+def test_a_long_lead_does_not_cost_a_healthy_task(tmp_path, monkeypatch):
+    process = Pipeline.process
+    monkeypatch.setattr(Output, "ramp_with_new_task", lambda *_: pytest.fail("the task was given up"))
+    with fake_rig("ni", lead_ms=1200) as fake:
+
+        def process_then_fail(pipeline, block):
+            process(pipeline, block)
+            fake.device.next_read_error = -200361
+
+        monkeypatch.setattr(Pipeline, "process", process_then_fail)
+        fake.device.dac_v = 7.5
+        slow = {"limits": {"max_slew_v_per_s": 60}, "duration_s": 60}
+        slow["excitation"] = {"kind": "sine", "frequency_hz": 1, "offset_v": 140, "amplitude_v": 1}
+        assert "LIVE" not in run(merged(fake.content, slow), tmp_path)["reason"]
+    fake.assert_safe(start_v=150)
 
 
 def test_without_read_back_an_underflow_ramps_from_the_last_generated_sample(tmp_path, monkeypatch):
@@ -154,3 +197,4 @@ def test_the_monitor_catches_a_wrong_gain_before_the_limit(tmp_path, gain):
     assert "Check amplifier.gain" in summary["reason"]
     assert fake.asked_v.max() < 150
     assert fake.asked_v[-1] == 0
+    assert abs(recorded(tmp_path)["drive"][-1]) < 0.01  # so the ramp-down was recorded

@@ -13,9 +13,10 @@ from rtident.service.pipeline import Pipeline
 from rtident_drivers.serial import frames
 from rtident_drivers.serial.lines import LineParser
 from rtident_drivers.serial.pace import PaceWatch, delivered_rate_hz
+from sim_plant import Amplifier, PlantParameters
 from tests.fakes.bench import OutsideSource
 from tests.fakes.rigs import fake_rig
-from tests.support.running import as_toml, merged, recorded, run
+from tests.support.running import as_toml, events, merged, recorded, run
 
 
 @pytest.fixture
@@ -113,7 +114,7 @@ def test_other_firmware_versions_are_refused(tmp_path):
             {},
             {"driver": {"baud": 115_200}},
             InputError,
-            r"10000 samples/s x 4.3 bytes x 10 bits = 430,000",
+            r"10000 samples/s x 4.34 bytes x 10 bits = 434,000",
         ),
         ("text", {}, {"driver": {"baud": 921_600}}, InputError, r"x 19 bytes x 10 bits = 1,900,000"),
         (
@@ -243,9 +244,52 @@ def test_the_rate_is_measured_through_jitter(seed):
 
 def test_a_silent_loss_during_a_run_is_caught_and_a_backlog_is_not():
     steady = arrivals(10_000, 10)
-    watch = PaceWatch(10_000)
+    watch = PaceWatch(10_000, 0.02)
     for time_s, samples in steady:
         watch.observe(5.5 if 3 < time_s < 5.5 else time_s, samples)
-    watch = PaceWatch(10_000)
+    watch = PaceWatch(10_000, 0.02)
     with pytest.raises(RigError, match=r"about (1,9|2,0)\d\d samples are missing"):
         [watch.observe(time_s, samples - 2000 * (time_s > 4)) for time_s, samples in steady]
+
+
+@pytest.mark.parametrize(("tolerance", "loss"), [(0.02, 0.03), (0.005, 0.01)])
+def test_a_small_steady_loss_adds_up_while_drift_does_not(tolerance, loss):
+    drifting, losing = PaceWatch(10_000, tolerance), PaceWatch(10_000, tolerance)
+    for arrival in arrivals(10_000 * (1 - 0.8 * tolerance), 60):
+        drifting.observe(*arrival)
+    with pytest.raises(RigError, match="are missing"):
+        [losing.observe(*arrival) for arrival in arrivals(10_000 * (1 - loss), 20)]
+
+
+@pytest.mark.parametrize("gain", [20, 40])
+def test_framed_checks_the_gain_with_a_monitor(tmp_path, gain):
+    with fake_rig("framed", parameters=PlantParameters(amplifier=Amplifier(gain=gain))) as fake:
+        summary = run(merged(fake.content, {"driver": {"monitor_gain": 20}, "duration_s": 5}), tmp_path)
+    assert ("amplifier.gain" in summary["reason"]) == bool(events(tmp_path, "interlock")) == (gain == 40)
+    assert fake.asked_v.max() < 150
+    assert recorded(tmp_path)["drive"][-1] == 0
+
+
+def test_a_framed_underflow_is_a_fault_even_if_the_run_ends_before_the_parking(tmp_path, once_running):
+    once_running(lambda: time.sleep(0.45))
+    slow = {"limits": {"max_slew_v_per_s": 100, "safe_v": 150}, "duration_s": 4}
+    slow["excitation"] = {"kind": "sine", "frequency_hz": 1, "offset_v": 100, "amplitude_v": 1}
+    with fake_rig("framed", boot_code=49_152) as fake:
+        summary = run(merged(fake.content, slow), tmp_path)
+    assert "ran out of samples" in summary["reason"]
+    assert events(tmp_path, "interlock")[0]["sample"] < 9000
+    assert fake.asked_v[-1] == 150
+
+
+@pytest.mark.parametrize(
+    ("name", "driver"),
+    [("text", {"rail_counts": [0, 65535]}), ("framed", {"output": False, "monitor_gain": 20}), ("dataq", {})],
+)
+def test_a_clipped_monitor_is_railed(tmp_path, name, driver):
+    source = OutsideSource()
+    with fake_rig(name, source=source) as fake:
+        play = fake.bench.play
+        fake.bench.play = lambda *arguments: np.array(play(*arguments)) * [[1], [2]]
+        run(merged(fake.content, {"driver": driver, "excitation": None, "duration_s": 0.3}), tmp_path)
+    channels = recorded(tmp_path)
+    assert channels["railed"].sum() == (channels["drive"] == channels["drive"].max()).sum() > 100

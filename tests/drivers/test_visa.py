@@ -5,7 +5,7 @@ import pyvisa
 from rtident import InputError, RigError
 from tests.fakes.generator import FakeGenerator
 from tests.fakes.rigs import DRIVERS, fake_rig
-from tests.support.running import merged, recorded, run
+from tests.support.running import Listener, merged, recorded, run
 
 
 @pytest.fixture(autouse=True)
@@ -96,3 +96,33 @@ def test_what_read_back_cannot_show_the_measured_drive_does(tmp_path, attribute,
     assert message in summary["reason"]
     assert fake.asked_v.max() < 75
     assert fake.generator.state["OUTP1"] == "OFF"
+
+
+@pytest.mark.parametrize(("offset_v", "amplitude_v", "min_v"), [(75, 0.05, 0), (75, 0.5, 0), (-10, 5, -20)])
+def test_a_small_amplitude_does_not_leave_the_offset_to_jump(tmp_path, offset_v, amplitude_v, min_v):
+    sine = {"kind": "sine", "frequency_hz": 10, "offset_v": offset_v, "amplitude_v": amplitude_v}
+    with fake_rig("keysight") as fake:
+        assert (
+            run(merged(fake.content, {"excitation": sine, "limits": {"min_v": min_v}}), tmp_path)["state"]
+            == "stopped"
+        )
+    assert abs(fake.asked_v).max() == pytest.approx(abs(offset_v) + amplitude_v, abs=0.05)
+    assert abs(np.diff(fake.asked_v)).max() <= 2
+
+
+def test_after_a_turn_of_the_knob_it_fades_from_where_the_generator_is(tmp_path):
+    sine = {"kind": "sine", "frequency_hz": 10, "offset_v": 75, "amplitude_v": 40}
+    with fake_rig("keysight") as fake:
+        generator, listener = fake.generator, Listener()
+
+        def turn(snapshot):
+            if generator.state["SOUR1:VOLT"] == 4:
+                for vpp in np.linspace(4, 2, 50):
+                    with generator._lock:
+                        generator._render(generator._count + 1)
+                        generator._assign("SOUR1:VOLT", str(vpp))
+
+        listener.show = turn
+        summary = run(fake.content | {"excitation": sine, "duration_s": 30}, tmp_path, listener=listener)
+    assert "nothing else controls it" in summary["reason"]
+    fake.assert_safe()

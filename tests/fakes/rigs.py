@@ -79,6 +79,7 @@ def fake_rig(name, folder=None, parameters=None, lead_ms=400, **options):
             rig.generator = stack.enter_context(FakeGenerator(name))
             inner = _attach("dataq", rig, stack, {"source": rig.generator} | options)
             driver = {"kind": "visa", "resource": rig.generator.resource, "backend": "@py", "input": inner}
+            driver["reconnect_s"] = 4
         elif name == "sim":
             driver = {"kind": "sim"}
             stack.enter_context(_recording_sim(rig.bench))

@@ -3,6 +3,7 @@ import pytest
 
 from rtident import InputError
 from rtident.rig.load import build_rig
+from rtident_drivers.monitor import MonitorWatch
 from tests.fakes.rigs import DRIVERS, EXCITATION, PHYSICS, fake_rig
 from tests.support.running import events, merged, recorded, run, sim_rig
 
@@ -97,3 +98,18 @@ def test_a_dead_or_railed_sensor_ramps_down(tmp_path, fault, message):
 def test_a_healthy_sensor_trips_nothing(tmp_path, changes):
     summary = run(sim_rig(duration_s=30, block_ms=50, **changes), tmp_path)
     assert summary["state"] == "stopped", summary["reason"]
+
+
+@pytest.mark.parametrize("excitation", [{}, {"amplitude_v": 20}])
+def test_a_trip_does_not_wait_for_a_slow_ramp(tmp_path, excitation):
+    rig = sim_rig(duration_s=60, block_ms=10, limits={"max_um": 30, "ramp_s": 6}, excitation=excitation)
+    summary = run(rig, tmp_path)
+    assert summary["samples"] - events(tmp_path, "interlock")[0]["sample"] < 2700
+    assert recorded(tmp_path)["drive"][-1] == 0
+
+
+def test_one_noisy_monitor_sample_is_no_trip_even_in_blocks_of_one():
+    watch = MonitorWatch(build_rig(sim_rig()).request.limits)
+    assert [bool(watch.check(np.array([volts]), 0, 10)) for volts in (99, 5, 99, 99, 99)] == [False] * 4 + [
+        True
+    ]

@@ -41,7 +41,7 @@ class NiDriver(Driver):
     def read(self) -> Block:
         with self._explained():
             block = self._session.read()
-        self.played_samples = block.end_sample
+        self.played_samples, self.trip = block.end_sample, self._session.trip
         return block
 
     def write(self, drive_v: Floats) -> None:

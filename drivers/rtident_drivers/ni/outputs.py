@@ -13,11 +13,11 @@ from nidaqmx.stream_writers import AnalogSingleChannelWriter
 
 from rtident.base.block import Floats
 from rtident.driver import InputError, Request, RigError
+from rtident_drivers.monitor import LOOK_BACK_S
 from rtident_drivers.ni.errors import UNDERFLOW
 from rtident_drivers.ni.inputs import TIMEOUT_S, Inputs, device_of, measure_level_v
 from rtident_drivers.ni.settings import NiSettings
 
-_LOOK_BACK_S = 0.05  # more than any amplifier or input filter lags
 _STANDSTILL_S = 0.3
 
 
@@ -55,7 +55,7 @@ class Output:
         ends_v = self._calibration.to_dac_v(np.array([request.limits.min_v, request.limits.max_v, start_v]))
         self._range_v = (float(ends_v.min()), float(ends_v.max()))
         self.lead_samples = max(round(settings.lead_ms * self._rate_hz / 1e3), 3 * inputs.block_samples)
-        self._look_back = round(_LOOK_BACK_S * self._rate_hz) + inputs.filter_delay_samples() + 1
+        self._look_back = round(LOOK_BACK_S * self._rate_hz) + inputs.filter_delay_samples() + 1
         self._recent_v, self._recent_from = np.full(self._look_back, start_v), -self._look_back
         self._written = self._read = 0
 
@@ -80,7 +80,7 @@ class Output:
 
     def write(self, drive_v: Floats) -> None:
         try:
-            self._writer.write_many_sample(self._to_dac_v(drive_v), TIMEOUT_S)
+            self._writer.write_many_sample(self._to_dac_v(drive_v), TIMEOUT_S + len(drive_v) / self._rate_hz)
         except DaqError as error:
             self._note_written(drive_v[: getattr(error, "samps_per_chan_written", 0)])
             raise

@@ -27,6 +27,7 @@ class NiSettings(MonitorSettings):
     trigger: str | None = None
     share_clock: bool = False
     delay_samples: int | None = Field(None, ge=0, le=10_000)
+    start_v: float | None = None
     lead_ms: float = Field(200, ge=10, le=5000)
     buffer_s: float = Field(2, ge=0.1, le=60)
 

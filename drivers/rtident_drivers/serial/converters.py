@@ -29,8 +29,9 @@ class Converter:
     def to_codes(self, volts: Any) -> Any:
         return (volts - self.min_v) * (CODES / (self.max_v - self.min_v))
 
-    def railed(self, codes: Any) -> Any:
-        return (codes < self.step) | (codes >= CODES - self.step)
+    def railed(self, codes: Any, *, low: bool = True) -> Any:
+        """`low` is false for a drive on a unipolar input, where 0 V is rest and not a fault."""
+        return (codes < self.step * low) | (codes >= CODES - self.step)
 
 
 class DriveCoder:
@@ -46,7 +47,7 @@ class DriveCoder:
         self._high = min(math.floor(high / dac.step + 1e-6) * dac.step, CODES - dac.step)
         self.safe_code = int(self.encode(np.array([limits.safe_v]))[0])
         slew = (high - low) * limits.max_slew_v_per_s / (limits.max_v - limits.min_v) / rate_hz
-        park = min(slew, (high - low) / (limits.ramp_s * rate_hz))
+        park = min(slew, (high - low) / (limits.urgent_ramp_s * rate_hz))
         # One step of slack, or the device would hold back samples that rounding made steeper.
         steps = (min(max(int(codes * 65536), 1), 2**32 - 1) for codes in (slew + dac.step, park))
         self.arm_body = struct.pack("<HHHII", self._low, self._high, self.safe_code, *steps)

@@ -59,6 +59,7 @@ class DataqDriver(StreamDriver):
     Settings = DataqSettings
     settings: DataqSettings
     _streaming = False
+    _clock_tolerance = 0.005  # it has a crystal, and no counter that would show a loss
 
     def __init__(self, settings: DataqSettings) -> None:
         super().__init__(settings)

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from rtident.base.block import Floats
 from rtident.driver import Block, DeviceInfo, InputError, Request, RigError
+from rtident_drivers.monitor import LOOK_BACK_S, MonitorWatch
 from rtident_drivers.serial import frames
 from rtident_drivers.serial.converters import Converter, DriveCoder
 from rtident_drivers.serial.frames import Framer, Info, Kind, unwrap
@@ -38,16 +39,13 @@ class FramedDriver(StreamDriver):
     _coder: DriveCoder | None = None
     _greeted = _driving = False
     _early: list[bytes]
+    _recent_v: Floats
 
     def __init__(self, settings: FramedSettings) -> None:
         super().__init__(settings)
         self.has_output = settings.output
-        if not settings.output:
+        if not settings.output or settings.monitor_gain is not None:
             settings.check_monitor()
-        elif settings.monitor_gain:
-            raise InputError(
-                "driver.monitor_gain: the framed dialect measures the drive only with output = false"
-            )
 
     def check_packages(self) -> str:
         Framer()
@@ -138,6 +136,8 @@ class FramedDriver(StreamDriver):
         dac = Converter(info.dac_min_uv / 1e6, info.dac_max_uv / 1e6, info.dac_bits)
         self._request.check_dac_range(dac.min_v, dac.max_v, f"the device on {self._port.name}")
         self._coder = DriveCoder(dac, self._request, self._rate_hz)
+        assert self._request.limits
+        self._watch, self._recent_v = MonitorWatch(self._request.limits), np.empty(0)
         if not self._ask(Kind.ARM, self._coder.arm_body).armed:
             raise InputError(
                 "the device refuses the limits: they span less than one step of its DAC. Widen them"
@@ -156,21 +156,36 @@ class FramedDriver(StreamDriver):
     def _decode(self, data: bytes) -> list[Block]:
         contents, self._early = self._early + self._framer.feed(data), []
         runs: list[tuple[int, list[bytes]]] = []
+        monitor_codes = []
         for content in contents:
             if content[0] == Kind.DATA and len(content) == frames.DATA_HEADER.size + 4 * self._scans:
-                _, index, accepted = frames.DATA_HEADER.unpack_from(content)
+                _, index, accepted, monitor_code = frames.DATA_HEADER.unpack_from(content)
                 if (first_sample := unwrap(index, self._next_sample)) != self._next_sample or not runs:
                     runs.append((first_sample, []))
                 runs[-1][1].append(content[frames.DATA_HEADER.size :])
                 self._next_sample = first_sample + self._scans
                 if self._driving:
                     self._confirm(accepted)
+                    monitor_codes.append(monitor_code)
             elif (info := self._parse_info(content)) and info.cause == frames.UNDERFLOW:
                 self._fault = RigError(_UNDERFLOW)
         if len(self._unconfirmed) and time.perf_counter() > self._resend_at_s and runs:
             self._resend_at_s = time.perf_counter() + _RESEND_S + self._time_on_line_s(len(self._unconfirmed))
             self._send_output(0)
-        return [self._block(first_sample, b"".join(parts)) for first_sample, parts in runs]
+        blocks = [self._block(first_sample, b"".join(parts)) for first_sample, parts in runs]
+        if monitor_codes and not self.trip:
+            self.trip = self._check_output(blocks, monitor_codes)
+        return blocks
+
+    def _check_output(self, blocks: list[Block], monitor_codes: list[int]) -> RigError | None:
+        if self._next_sample > self._accepted:  # it has played more than it was given, so it is parking
+            return RigError(_UNDERFLOW)
+        if not self.settings.monitor_gain:
+            return None
+        recent_v = np.concatenate([self._recent_v, *(block.drive for block in blocks)])
+        self._recent_v = recent_v[-1 - round(LOOK_BACK_S * self._rate_hz) :]
+        monitor_v = self.settings.to_drive_v(self._adc.to_v(np.array(monitor_codes)))
+        return self._watch.check(monitor_v, recent_v.min(), recent_v.max())
 
     def _explain_silence(self) -> RigError:
         with suppress(RigError):  # a host that was late may have lost the device's own notice
@@ -184,9 +199,10 @@ class FramedDriver(StreamDriver):
         if self._coder:
             return Block(first_sample, self._coder.decode(drive), measured, railed)
         input_v = self._adc.to_v(drive)
-        return Block(
-            first_sample, input_v if self.has_output else self.settings.to_drive_v(input_v), measured, railed
-        )
+        if self.has_output:  # only the check of the rate, before arming
+            return Block(first_sample, input_v, measured, railed)
+        railed |= self._adc.railed(drive, low=self._adc.min_v < 0)
+        return Block(first_sample, self.settings.to_drive_v(input_v), measured, railed)
 
     def _confirm(self, accepted: int) -> None:
         if (progress := unwrap(accepted, self._accepted) - self._accepted) > 0:

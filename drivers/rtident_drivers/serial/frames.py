@@ -12,7 +12,7 @@ MAX_SCANS = 50
 MAX_OUTPUT_SAMPLES = 100
 MAX_FRAME_BYTES = 254
 CODES = 65536
-DATA_HEADER = struct.Struct("<BII")
+DATA_HEADER = struct.Struct("<BIIH")
 DATA_OVERHEAD_BYTES = DATA_HEADER.size + 6  # CRC, COBS and the delimiter
 
 

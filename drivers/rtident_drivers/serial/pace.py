@@ -28,8 +28,8 @@ def delivered_rate_hz(arrivals: list[tuple[float, int]]) -> float:
 class PaceWatch:
     """During a run, this catches a loss that the stream itself does not show."""
 
-    def __init__(self, rate_hz: float) -> None:
-        self._rate_hz = rate_hz
+    def __init__(self, rate_hz: float, tolerance: float) -> None:
+        self._rate_hz, self._drift_s = rate_hz, tolerance * _WINDOW_S
         self._baseline: tuple[float, float] | None = None  # time and lag of the last good window
         self._window_start_s: float | None = None
         self._least_lag_s, self._strikes = float("inf"), 0
@@ -41,10 +41,11 @@ class PaceWatch:
             return
         lag_s, self._least_lag_s, self._window_start_s = self._least_lag_s, float("inf"), now_s
         then_s, lag_then_s = self._baseline or (now_s, lag_s)
-        # Counted in windows rather than seconds, or a long stall would excuse what was lost in it.
-        allowed_s = _JITTER_S + TOLERANCE * _WINDOW_S * (self._strikes + 1)
-        if abs(lag_s - lag_then_s) <= allowed_s:
-            self._baseline, self._strikes = (now_s, lag_s), 0
+        # The baseline follows only as fast as a clock may drift, so that a steady loss adds up. That is
+        # counted in windows rather than seconds, or a long stall would excuse what was lost in it.
+        followed_s = min(max(lag_s, lag_then_s - self._drift_s), lag_then_s + self._drift_s)
+        if abs(lag_s - followed_s) <= _JITTER_S:
+            self._baseline, self._strikes = (now_s, followed_s), 0
             return
         self._strikes += 1
         if self._strikes >= _STRIKES:

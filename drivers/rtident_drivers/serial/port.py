@@ -35,6 +35,7 @@ def check_baud(baud: int, rate_hz: float, bytes_per_sample: float) -> None:
 class Port:
     def __init__(self, name: str, baud: int) -> None:
         self.name = name
+        self._piece_bytes = max(baud // BITS_PER_BYTE // 10, 1)  # that leave well within the write timeout
         serial = require("serial", "pyserial", "serial")
         try:
             self._serial = serial.Serial(name, baud, timeout=0, write_timeout=0.5, exclusive=True)
@@ -65,7 +66,8 @@ class Port:
 
     def write(self, data: bytes) -> None:
         try:
-            self._serial.write(data)
+            for start in range(0, len(data), self._piece_bytes):
+                self._serial.write(data[start : start + self._piece_bytes])
         except _PORT_ERRORS as error:
             raise self._lost(error) from None
 

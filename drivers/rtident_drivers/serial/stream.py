@@ -33,6 +33,7 @@ class StreamDriver(Driver):
 
     _port: Port
     _rate_hz: float
+    _clock_tolerance = TOLERANCE
 
     def check_packages(self) -> str:
         return f"pyserial {require('serial', 'pyserial', 'serial').VERSION}"
@@ -58,7 +59,7 @@ class StreamDriver(Driver):
 
     def start(self) -> None:
         self._blocks: deque[Block] = deque()  # never more than one poll's worth
-        self._pace = PaceWatch(self._rate_hz)
+        self._pace = PaceWatch(self._rate_hz, self._clock_tolerance)
         self._restart_clock()
         self._begin_stream()
 

@@ -116,7 +116,10 @@ class TextDriver(StreamDriver):
             self.settings.to_drive_v(self._to_v(monitor)),
             self._request.calibration.to_um(self._to_v(sensor)),
         )
-        return list(split_at_gaps(indices, drive_v, measured, (sensor <= low) | (sensor >= high)))
+        railed = (sensor <= low) | (sensor >= high) | (monitor >= high)
+        if low < self.settings.zero_count:  # on a unipolar input, a drive of 0 V is rest and not a fault
+            railed |= monitor <= low
+        return list(split_at_gaps(indices, drive_v, measured, railed))
 
     def _to_v(self, counts: Any) -> Any:
         return (counts - self.settings.zero_count) * self.settings.volts_per_count

@@ -12,7 +12,7 @@ from pydantic import Field
 from rtident.base.block import Floats
 from rtident.driver import Block, DeviceInfo, InputError, Request, RigError, Section, Waveform, WaveformDriver
 from rtident.rig.load import build_driver
-from rtident_drivers.monitor import check_measured_drive, tolerance_v
+from rtident_drivers.monitor import MonitorWatch, tolerance_v
 from rtident_drivers.vendor import require
 from rtident_drivers.visa.fader import Fader
 from rtident_drivers.visa.generator import Generator
@@ -25,6 +25,7 @@ class VisaSettings(Section):
     resource: str = Field(min_length=1)
     backend: str = ""
     channel: int = Field(1, ge=1, le=2)
+    reconnect_s: float = Field(20, ge=0, le=600)
     input: dict[str, Any]
 
 
@@ -52,7 +53,8 @@ class VisaDriver(WaveformDriver):
 
     def open(self, request: Request) -> DeviceInfo:
         assert request.limits
-        self._limits = request.limits
+        self._request, self._limits = request, request.limits
+        self._watch = MonitorWatch(request.limits, ". Twice too much means a load of 50 ohm")
         self._link = Link(self.settings.resource, self.settings.backend)
         self._generator = Generator(self._link, self.settings.channel, request)
         device = self._input.open(replace(request, limits=None))
@@ -64,7 +66,7 @@ class VisaDriver(WaveformDriver):
 
     def load(self, waveform: Waveform) -> None:
         self._generator.load(waveform, self._rate_hz)
-        self._waveform, self._fader = waveform, Fader(self._generator, waveform, self._limits, self._rate_hz)
+        self._waveform, self._fader = waveform, Fader(self._generator, waveform, self._request, self._rate_hz)
         self._seen_v, self._full_samples = (np.inf, -np.inf), 0
 
     def start(self) -> None:
@@ -74,8 +76,8 @@ class VisaDriver(WaveformDriver):
     def read(self) -> Block | None:
         if self._fader.fault:
             raise self._fader.fault
-        if block := self._input.read():
-            self._check_drive(block.drive)
+        if (block := self._input.read()) and not self.trip:
+            self.trip = self._input.trip or self._check_drive(block.drive)
         return block
 
     def fade_out(self) -> bool:
@@ -83,28 +85,26 @@ class VisaDriver(WaveformDriver):
         return self._fader.off
 
     def park(self, ramp_from: Callable[[float], Floats]) -> None:
-        self._fader.park()
+        self._fader.park(self.settings.reconnect_s)
 
     def close(self) -> None:
         self._input.close()
         if self._link:
             self._link.close()
 
-    def _check_drive(self, drive_v: Floats) -> None:
-        waveform, limits, level = self._waveform, self._limits, self._fader.peak_level
+    def _check_drive(self, drive_v: Floats) -> RigError | None:
+        waveform, limits, share = self._waveform, self._limits, self._fader.peak_share
         ends_v = [
             limits.safe_v + share * (v - limits.safe_v)
-            for v in (waveform.low_v, waveform.high_v)
-            for share in (0, level)
+            for v in (limits.safe_v, waveform.low_v, waveform.high_v)
         ]
-        check_measured_drive(
-            drive_v, min(ends_v), max(ends_v), limits, ". Twice too much means a load of 50 ohm"
-        )
+        if trip := self._watch.check(drive_v, min(ends_v), max(ends_v)):
+            return trip
         steep = (
-            abs(np.diff(drive_v)) > level * waveform.slew_v_per_s / self._rate_hz + tolerance_v(limits) / 3
+            abs(np.diff(drive_v)) > share * waveform.slew_v_per_s / self._rate_hz + tolerance_v(limits) / 3
         )
         if len(steep) >= 8 and 4 * steep.sum() > len(steep):
-            raise RigError(
+            return RigError(
                 "the measured drive is far rougher than the excitation. Check the monitor, and try a sine"
             )
         due_samples = ((waveform.period_s or 0) + _SETTLING_S) * self._rate_hz
@@ -113,7 +113,8 @@ class VisaDriver(WaveformDriver):
             self._full_samples += len(drive_v)
             seen_vpp, asked_vpp = self._seen_v[1] - self._seen_v[0], waveform.high_v - waveform.low_v
             if self._full_samples >= due_samples and seen_vpp < 0.4 * asked_vpp:
-                raise RigError(
+                return RigError(
                     f"the measured drive swings {seen_vpp:.1f} V where up to {asked_vpp:.1f} V were asked "
                     "for. Check the monitor's wiring, driver.input.monitor_gain and that the amplifier is on"
                 )
+        return None

@@ -1,7 +1,8 @@
-"""One channel of a function generator, set up for a waveform and scaled from rest (0) to full (1)."""
+"""One channel of a function generator, set up for a waveform."""
 
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _MIN_VPP = 0.002
 _HIGH_Z_OHM = 1e6
 _SLACK_V = 0.002  # between the waveform and the generator's own limits, for its rounding
 _SETTLING_S, _MAX_SETTLING_READS = 0.2, 10
+_LEVEL_HEADERS = ("SOUR{n}:VOLT", "SOUR{n}:VOLT:OFFS")
 _MIN_POINTS = 4096
 _COARSEST_STEP = 0.02  # of the waveform's span
 
@@ -22,6 +24,25 @@ _COARSEST_STEP = 0.02  # of the waveform's span
 def _four_digits(volts: float) -> float:
     """The generators' resolution."""
     return round(float(f"{volts:.4g}"), 4)
+
+
+class Levels(NamedTuple):
+    """At the generator's output."""
+
+    vpp: float
+    offset_v: float
+
+    def towards(self, other: "Levels", share: float) -> "Levels":
+        return Levels(*(mine + (theirs - mine) * share for mine, theirs in zip(self, other, strict=True)))
+
+    def rounded(self) -> "Levels":
+        """To what the generator can do, without reaching further than before."""
+        offset_v = _four_digits(self.offset_v)
+        room_vpp = self.vpp - 2 * abs(offset_v - self.offset_v)
+        vpp = _four_digits(room_vpp)
+        return Levels(
+            max(vpp if vpp <= room_vpp + 1e-12 else _four_digits(room_vpp * 0.999 - 5e-5), _MIN_VPP), offset_v
+        )
 
 
 class Generator:
@@ -47,12 +68,14 @@ class Generator:
         """With the output off. The order matters: the load cannot change while limits are on."""
         dialect, calibration = self._dialect, self._request.calibration
         low_v, high_v = sorted(calibration.to_dac_v(v) for v in (waveform.low_v, waveform.high_v))
-        self._vpp, self._offset_v = high_v - low_v, (low_v + high_v) / 2
-        if self._vpp < 2 * _MIN_VPP:
+        self.full = Levels(high_v - low_v, (low_v + high_v) / 2)
+        if self.full.vpp < 2 * _MIN_VPP:
             raise InputError(
                 f"the excitation is below the generator's smallest amplitude of {2e3 * _MIN_VPP:g} mV"
             )
-        self.min_level = _MIN_VPP / self._vpp
+        low_v, high_v = sorted(calibration.to_dac_v(v) for v in (self._limits.min_v, self._limits.max_v))
+        # The amplitude cannot be zero, so rest lies as near to 0 V as the limits leave room for it.
+        self.rest = Levels(_MIN_VPP, min(max(0.0, low_v + _MIN_VPP / 2), high_v - _MIN_VPP / 2))
         points = None if waveform.sine_hz else self._points(waveform, rate_hz)
         self._set(
             f"{dialect.limits}:STAT OFF", f"{dialect.load} INF", "OUTP{n}:POL NORM", "SOUR{n}:VOLT:UNIT VPP"
@@ -71,47 +94,40 @@ class Generator:
             self._link.upload(dialect.upload(self._channel, points))
             self._set(*dialect.after_upload)
             self._set_and_verify(dialect.point_rate, len(points) / (waveform.period_s or 1))
-        self.set_level(1.0, rising=True)
-        self.verify_level(1.0)
+        self.set_levels(self.full, growing=True)
+        self.verify_levels(self.full)
         self._set("SOUR{n}:VOLT:RANG:AUTO OFF")  # or attenuator relays would interrupt the output in a ramp
-        self.set_level(self.min_level, rising=False)
-        low_v, high_v = sorted(calibration.to_dac_v(v) for v in (self._limits.min_v, self._limits.max_v))
+        self.set_levels(self.rest, growing=False)
         self._set_and_verify(f"{dialect.limits}:HIGH", min(high_v + _SLACK_V, _RANGE_V), 1e-3)
         self._set_and_verify(f"{dialect.limits}:LOW", max(low_v - _SLACK_V, -_RANGE_V), 1e-3)
         self._set(f"{dialect.limits}:STAT ON")
         if self._ask(f"{dialect.limits}:STAT") not in ("1", "ON"):
             raise RigError("the generator does not switch its voltage limits on. Update its firmware")
-        self.verify_level(self.min_level)
+        self.verify_levels(self.rest)
 
-    def set_level(self, level: float, *, rising: bool) -> None:
-        """The amplitude is always the one behind, so that the waveform never leaves its range in between."""
-        vpp, offset_v = self._levels_v(level)
+    def set_levels(self, levels: Levels, *, growing: bool) -> None:
+        """The offset moves while the amplitude is the smaller, so that the range holds in between too."""
+        vpp, offset_v = levels.rounded()
         commands = [f"SOUR{self._channel}:VOLT {vpp:.4g}", f"SOUR{self._channel}:VOLT:OFFS {offset_v:.4g}"]
-        for command in reversed(commands) if rising else commands:
+        for command in reversed(commands) if growing else commands:
             self._link.write(command)
 
-    def verify_level(self, level: float) -> None:
+    def verify_levels(self, levels: Levels) -> None:
         self._link.check("a level")
-        for header, volts in zip(("SOUR{n}:VOLT", "SOUR{n}:VOLT:OFFS"), self._levels_v(level), strict=True):
+        for header, volts in zip(_LEVEL_HEADERS, levels.rounded(), strict=True):
             self._verify(header, volts, 1e-3)
 
-    def reconnect(self) -> float | None:
-        """The level that the generator is at; None if its output is off."""
+    def reconnect(self) -> Levels | None:
+        """Where the generator is, whoever put it there; None if its output is off."""
         self._link.connect()
-        level, previous = self._read_level(), -1.0
+        levels = None
         for _ in range(_MAX_SETTLING_READS):  # commands of the old session may still be carried out
-            if level == previous:
+            previous, levels = levels, Levels(*map(self._number, _LEVEL_HEADERS))
+            if levels == previous:
                 break
             time.sleep(_SETTLING_S)
-            level, previous = self._read_level(), level
         self._link.write("*CLS")
-        return level if self.is_on() else None
-
-    def _read_level(self) -> float:
-        by_offset = (
-            self._number("SOUR{n}:VOLT:OFFS") / self._offset_v if abs(self._offset_v) > self._vpp else 0
-        )
-        return min(max(self._number("SOUR{n}:VOLT") / self._vpp, by_offset, self.min_level), 1.0)
+        return levels if self.is_on() else None
 
     def is_on(self) -> bool:
         return self._ask("OUTP{n}") not in ("0", "OFF")
@@ -122,14 +138,6 @@ class Generator:
             raise RigError(
                 f"the generator does not switch its output {'on' if on else 'off'}. Check its display"
             )
-
-    def _levels_v(self, level: float) -> tuple[float, float]:
-        offset_v = _four_digits(level * self._offset_v)
-        vpp = level * self._vpp - 2 * abs(offset_v - level * self._offset_v)
-        rounded = _four_digits(vpp)
-        return max(
-            rounded if rounded <= vpp + 1e-12 else _four_digits(vpp * 0.999 - 5e-5), _MIN_VPP
-        ), offset_v
 
     def _points(self, waveform: Waveform, rate_hz: float) -> Floats:
         """One period, from -1 to 1. The full level becomes that of these points."""
@@ -153,9 +161,8 @@ class Generator:
         table_v = waveform.at(whole) * (1 - fraction) + waveform.at(whole + 1) * fraction
         # Generators differ in how they place a table that does not reach both ends, so make it reach them.
         ends_v = self._request.calibration.to_dac_v(table_v)
-        self._vpp, self._offset_v = float(np.ptp(ends_v)), float(ends_v.max() + ends_v.min()) / 2
-        self.min_level = min(_MIN_VPP / self._vpp, 1.0)
-        return (ends_v - self._offset_v) / (self._vpp / 2)
+        self.full = Levels(float(np.ptp(ends_v)), float(ends_v.max() + ends_v.min()) / 2)
+        return (ends_v - self.full.offset_v) / (self.full.vpp / 2)
 
     def _set(self, *commands: str) -> None:
         for command in commands:
