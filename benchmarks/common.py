@@ -12,9 +12,9 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-import orjson
 import paho.mqtt.client as mqtt
 import psutil
+from pydantic_core import from_json
 
 SIM_RIG = """
 name = "bench"
@@ -94,7 +94,7 @@ def estimates_from(port, keep_payloads=False):
     received, subscribed = [], queue.Queue(1)
 
     def on_message(client, userdata, message):
-        arrival, content = time.time(), orjson.loads(message.payload)
+        arrival, content = time.time(), from_json(message.payload)
         payload = message.payload if keep_payloads else None
         received.append((arrival, content["first_sample"], len(content["estimate"]), payload))
 

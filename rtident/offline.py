@@ -184,7 +184,9 @@ def _starting_models(
     warm_start: Model | None,
     settings: dict[str, Any] | None,
 ) -> dict[str, Model]:
-    recorded = record.start_models
+    if not isinstance(warm_start, Model | None):
+        raise InputError("warm_start must be a Model. Read a model file with rtident.load_model")
+    recorded, names = record.start_models, [names] if isinstance(names, str) else names
     valid = list(dict.fromkeys([*recorded, *get_args(Kind)]))
     changes = validate_settings(ModelSettings, settings or {}, key="settings")
     starts = {}
@@ -215,6 +217,7 @@ def write_prediction(model: Model, record: Record, path: Path, progress: Progres
         file.write(_PREDICTION_HEADER)
         for block in record.blocks():
             estimate = predictor.process(block.drive, after_gap=block.first_sample != next_sample)
+            estimate[~np.isfinite(estimate)] = np.nan
             rows = zip(
                 range(block.first_sample, block.end_sample),
                 block.drive.tolist(),
@@ -231,5 +234,7 @@ def write_prediction(model: Model, record: Record, path: Path, progress: Progres
     if outside:
         notes.append(f"{outside:,} drive values lie outside {low:g} to {high:g}, where the model was learnt")
     if unusable:
-        notes.append(f"{unusable:,} rows have no usable drive value, and so an empty estimate")
+        notes.append(
+            f"{unusable:,} estimates are empty, because the drive was unusable or the model overflowed"
+        )
     return notes

@@ -44,11 +44,16 @@ def validate(schema: type[_Schema], data: object, *, key: str = "", folder: Path
     """Check parsed TOML or JSON; `key` is where it sits in its file, `folder` where paths start."""
     try:
         # Through JSON, strict mode takes a list for a tuple yet refuses `true` or "5" for a number.
-        text = json.dumps(data, default=str)
+        text = json.dumps(data, default=_plain)
         return schema.model_validate_json(text, strict=True, context={"folder": folder})
     except ValidationError as error:
         problems = [_explain(schema, problem, key) for problem in error.errors()[:_MAX_PROBLEMS_SHOWN]]
         raise InputError("\n".join(problems)) from None
+
+
+def _plain(value: Any) -> object:
+    """NumPy values as Python's own; dates and paths as text."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def choices(given: object, valid: list[str]) -> str:

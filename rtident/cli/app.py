@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from rtident.base.errors import InputError, RigError
+from rtident.cli.text import Results, finding_line, say, say_notes, summary_lines
 
 if TYPE_CHECKING:
     from rtident.rig.load import Rig
 
-EXIT_BAD_INPUT, EXIT_RIG_FAULT = 2, 3
+EXIT_BAD_INPUT, EXIT_RIG_FAULT, EXIT_INTERRUPTED = 2, 3, 130
 _DEMO_DURATION_S = 20.0
 
 app = typer.Typer(
@@ -53,7 +54,7 @@ def _print_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(f"rtident {version('rtident')}")
+        Results.write(f"rtident {version('rtident')}")
         raise typer.Exit
 
 
@@ -72,11 +73,9 @@ def _reporting_errors(as_json: bool = False) -> Iterator[None]:
     try:
         yield
     except (InputError, RigError) as error:
-        from rtident.cli.text import say
-
         say(f"error: {error}")
         if as_json:
-            print(json.dumps({"error": str(error)}))
+            Results.write(json.dumps({"error": str(error)}))
         raise typer.Exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_RIG_FAULT) from None
 
 
@@ -85,14 +84,12 @@ def _mark(decimal: Decimal | None) -> Literal["point", "comma"] | None:
 
 
 def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
-    from rtident.cli.text import summary_lines
 
-    print(json.dumps(summary, allow_nan=False) if as_json else "\n".join(summary_lines(summary)))
+    Results.write(json.dumps(summary, allow_nan=False) if as_json else "\n".join(summary_lines(summary)))
 
 
 def _run(rig: "Rig", folder: Path | None, as_json: bool) -> None:
     from rtident.cli.live import live_view
-    from rtident.cli.text import say
     from rtident.service.run import run_rig
 
     with live_view() as view:
@@ -149,7 +146,7 @@ def init(
         from rtident.rig.templates import write_template
 
         write_template(rig, driver)
-        print(f"Wrote {rig}. Edit it, then: rtident doctor {rig}, and rtident run {rig}")
+        Results.write(f"Wrote {rig}. Edit it, then: rtident doctor {rig}, and rtident run {rig}")
 
 
 @app.command()
@@ -171,7 +168,6 @@ def doctor(
 ) -> None:
     """Check packages, device, ranges, rate, broker and disk, without moving the output."""
     with _reporting_errors(as_json):
-        from rtident.cli.text import finding_line
         from rtident.doctor.checks import examine
 
         if probe_volts is not None and not probe:
@@ -180,11 +176,11 @@ def doctor(
         for finding in examine(rig, out, broker, probe_volts, probing=probe):
             findings.append(finding)
             if not as_json:
-                print(finding_line(finding.result, finding.check, finding.message), flush=True)
+                Results.write(finding_line(finding.result, finding.check, finding.message))
     status = next((finding.exit_status for finding in findings if finding.exit_status), 0)
     if as_json:
         checks = [{"check": f.check, "result": f.result, "message": f.message} | f.values for f in findings]
-        print(json.dumps({"ok": not status, "checks": checks}))
+        Results.write(json.dumps({"ok": not status, "checks": checks}))
     raise typer.Exit(status)
 
 
@@ -211,7 +207,6 @@ def fit(
     """Learn a model from a file, exactly as a live run would."""
     with _reporting_errors(as_json):
         from rtident.cli.progress import progress_bars
-        from rtident.cli.text import say_notes
         from rtident.files.model_file import check_model_output, load_model, save_model
         from rtident.files.sources import open_record
         from rtident.offline import fit_record, fit_summary
@@ -245,10 +240,9 @@ def predict(
     """Run a saved model on a drive signal, with learning off, from rest at its first value."""
     with _reporting_errors():
         from rtident.cli.progress import progress_bars
-        from rtident.cli.text import say_notes
         from rtident.files.model_file import load_model
         from rtident.files.sources import open_record
-        from rtident.numerics.model import check_rate
+        from rtident.numerics.model import check_rate, check_units
         from rtident.offline import check_prediction_output, write_prediction
 
         check_prediction_output(out, file)
@@ -263,9 +257,10 @@ def predict(
                 progress=progress,
             )
             check_rate(loaded, record.rate_hz)
+            check_units(loaded, record.units)
             notes = write_prediction(loaded, record, out, progress)
         say_notes(notes)
-        print(f"Wrote {record.samples:,} estimates to {out}")
+        Results.write(f"Wrote {record.samples:,} estimates to {out}")
 
 
 def main() -> None:
@@ -278,5 +273,12 @@ def main() -> None:
     gc.set_threshold(20_000)  # collecting garbage would otherwise take a sixth of the start-up
     try:
         app(prog_name="rtident")
+    except SystemExit as ending:
+        if ending.code and "--json" in sys.argv and not Results.written:  # typer ended it, not a command
+            problem = (
+                "interrupted" if ending.code == EXIT_INTERRUPTED else "bad arguments; see standard error"
+            )
+            Results.write(json.dumps({"error": problem}))
+        raise
     finally:
         gc.freeze()  # and most of the exit

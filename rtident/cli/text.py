@@ -1,9 +1,12 @@
 """Plain text for the terminal."""
 
+import os
 import re
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import Any, TextIO
+
+from rtident.base.errors import describe_os_error
 
 _MAX_NOTES = 20
 
@@ -14,8 +17,34 @@ def printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    with suppress(OSError):  # a closed terminal must not change how a run ends
+    """To standard error. A closed terminal must not change how a run ends."""
+    try:
         print(printable(text), file=sys.stderr, flush=True)
+    except OSError:
+        _abandon(sys.stderr)
+
+
+class Results:
+    """Standard output."""
+
+    written = False
+
+    @classmethod
+    def write(cls, text: str) -> None:
+        cls.written = True
+        try:
+            print(text, flush=True)
+        except OSError as error:
+            _abandon(sys.stdout)
+            if not isinstance(error, BrokenPipeError):  # a reader such as `head` may leave early
+                say(f"error: cannot write to standard output: {describe_os_error(error)}")
+                raise SystemExit(2) from None
+
+
+def _abandon(stream: TextIO) -> None:
+    """Or Python fails on it again at exit, and changes the exit status."""
+    with suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say_notes(notes: list[str]) -> None:

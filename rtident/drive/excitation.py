@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from fractions import Fraction
 from typing import Annotated, Literal, Self
 
@@ -211,16 +212,18 @@ class FromFile(Excitation):
             )
         blocks = list(record.blocks())
         table_v = np.concatenate([block.drive for block in blocks])
-        if record.notes or blocks[-1].end_sample != len(table_v) or not np.isfinite(table_v).all():
-            problem = "; ".join(record.notes) or "samples are missing or not finite"
-            raise InputError(f"{self.path} cannot drive an actuator: {problem}. Correct the file")
+        if blocks[-1].end_sample != len(table_v) or not np.isfinite(table_v).all():
+            raise InputError(
+                f"{self.path} cannot drive an actuator: samples are missing or not finite. Correct it"
+            )
         if record.units.drive.lower() not in ("", "v", "volt", "volts"):
             raise InputError(
                 f"{self.path}: the column is in {record.units.drive!r}, and a waveform must be in V"
             )
         knots_v = np.append(table_v, table_v[0]) if self.repeat else table_v
         table_v = np.interp(np.arange(count) * (record.rate_hz / rate_hz), np.arange(len(knots_v)), knots_v)
-        return from_table(table_v, rate_hz, repeat=self.repeat, waits_for_ramp=True)
+        waveform = from_table(table_v, rate_hz, repeat=self.repeat, waits_for_ramp=True)
+        return replace(waveform, notes=tuple(f"{self.path}: {note}" for note in record.notes))
 
 
 KINDS: dict[str, type[Excitation]] = {

@@ -20,6 +20,7 @@ class Waveform:
     sine_hz: float | None = None  # if it is a single sine
     samples: int | None = None  # if it ends by itself
     waits_for_ramp: bool = False  # hold the first value during the ramp-up, so that none is faded
+    notes: tuple[str, ...] = ()  # for the user
 
 
 def look_up(table: Floats, index: Floats) -> Floats:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import takewhile
 
 from rtident.base.errors import InputError
 from rtident.files.numbers import DecimalMark, NumberStyle, detect_style, is_missing, is_number
@@ -12,10 +13,11 @@ SPACES = " "
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _PROBE_LINES = 60
+_MAX_UNIT_LETTERS = 4  # "(Trigger)" is a remark
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|%|//)")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]{1,20})[)\]]")
 _SUFFIXED = re.compile(r"(.+?)\s*[_/ ]\s*(\S+)")
-_UNIT = re.compile(r"[kmuµμn]?(v|m|s|a)|volts?|sec(onds?)?|microns?|sequence|counts?|-|", re.IGNORECASE)
+_UNIT = re.compile(r"[kmuµμn]?(v|m|s|a)|volts?|m?sec(onds?)?|microns?|sequence|counts?|-|", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Layout:
     columns: list[Column]
     first_row: int  # the index of the first line of data
     style: NumberStyle
+    skipped_lines: int  # above the data, and neither header nor comment
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -52,40 +55,41 @@ def split_line(line: str, delimiter: str) -> list[str]:
 def detect_layout(lines: list[str], decimal: DecimalMark | None) -> Layout:
     delimiter = _detect_delimiter(lines, decimal)
     rows = [split_line(line, delimiter) for line in lines]
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) == 1 and is_number(row[0]) and delimiter in line.replace(SPACES, ""):
+            row.append("")  # "0.5," is a sample with an empty cell, whereas "1000" alone may be a title
     kinds = _column_kinds([row for row in rows if any(map(is_number, row))][-_PROBE_LINES:])
     first_row = next((index for index, row in enumerate(rows) if _is_data(row, kinds)), None)
     if first_row is None:
         raise InputError("no rows of numbers were found. Give a table with one sample per line")
-    while (above := _row_above(rows, first_row)) is not None and _is_damaged_data(rows[above], kinds):
-        first_row = above  # so that it is reported, not taken for a header
+    first_row = _include_odd_rows(rows, first_row, kinds)
     titles, units = _find_header(lines[:first_row], delimiter, kinds)
-    if (
-        delimiter == ","
-        and not titles
-        and _could_be_one_column(rows[first_row:])
-        and _has_title(lines, first_row)
-    ):
-        return detect_layout(lines, "comma")
+    above = [row for row in rows[:first_row] if row]
+    if delimiter == "," and not titles and above and _could_be_fractions(rows[first_row:], len(above[-1])):
+        if len(above[-1]) == 1:
+            return detect_layout(lines, "comma")
+        raise InputError(
+            f"line {first_row + 1} has twice as many cells as the header, so commas seem to mark both "
+            "decimals and columns. Export the file with semicolons or tabs between the columns"
+        )
     numeric_cells = (cell for row in rows[first_row:] for cell in row)
     width = max(len(kinds), len(titles))
     columns = [
         _column(*(part[i] if i < len(part) else "" for part in (titles, units, kinds))) for i in range(width)
     ]
-    return Layout(delimiter, columns, first_row, detect_style(numeric_cells, decimal))
+    skipped = max(len(above) - bool(titles) - bool(units), 0)
+    return Layout(delimiter, columns, first_row, detect_style(numeric_cells, decimal), skipped)
 
 
 def could_be_decimal_commas(layout: Layout, lines: list[str]) -> bool:
     """True for headerless lines such as "1,5", which are two whole numbers or one fraction."""
     rows = [split_line(line, ",") for line in lines[layout.first_row :]]
-    return layout.delimiter == "," and not layout.columns[0].title and _could_be_one_column(rows)
+    return layout.delimiter == "," and not layout.columns[0].title and _could_be_fractions(rows, 1)
 
 
-def _could_be_one_column(rows: list[list[str]]) -> bool:
-    return all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", ",".join(row).strip()) for row in rows if row)
-
-
-def _has_title(lines: list[str], first_row: int) -> bool:
-    return first_row > 0 and len(split_line(lines[first_row - 1], ",")) == 1
+def _could_be_fractions(rows: list[list[str]], columns: int) -> bool:
+    pattern = re.compile(",".join([r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?"] * columns))
+    return all(pattern.fullmatch(",".join(row).strip()) for row in rows if row)
 
 
 def _detect_delimiter(lines: list[str], decimal: DecimalMark | None) -> str:
@@ -132,17 +136,36 @@ def _is_data(row: list[str], kinds: list[str]) -> bool:
     return not has_text and ("number", "number") in pairs and len(row) >= len(kinds) - kinds.count("text")
 
 
-def _row_above(rows: list[list[str]], index: int) -> int | None:
-    return next((above for above in reversed(range(index)) if rows[above]), None)
+def _include_odd_rows(rows: list[list[str]], first_row: int, kinds: list[str]) -> int:
+    """Move the start up over samples that do not look like the rest, so that they are read or reported."""
+    above = [index for index in reversed(range(first_row)) if rows[index]]
+    odd = list(takewhile(lambda index: _may_be_sample(rows[index], kinds), above))
+    under_header = len(above) > len(odd) and len(rows[above[len(odd)]]) >= len(kinds)
+    if not (under_header or len(odd) > 2):
+        odd = list(takewhile(lambda index: _is_surely_sample(rows[index], kinds), odd))
+    elif odd and not _is_surely_sample(rows[odd[0]], kinds) and _numbers_its_columns(rows[odd[0]]):
+        odd = []
+    return odd[-1] if odd else first_row
 
 
-def _is_damaged_data(row: list[str], kinds: list[str]) -> bool:
+def _may_be_sample(row: list[str], kinds: list[str]) -> bool:
+    if len(row) == 1 < len(kinds) or len(row) > len(kinds):
+        return False
+    same_error_in_each_cell = (
+        len(row) > 1 and len(set(row)) == 1 and not _UNIT.fullmatch(row[0].strip("()[] "))
+    )
+    return same_error_in_each_cell or any(map(is_number, row))
+
+
+def _is_surely_sample(row: list[str], kinds: list[str]) -> bool:
     numbers = [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number" and is_number(cell)]
-    if len(row) < len(kinds):
-        return len(numbers) == len(row)
     # Instruments name channels 1, 2, ...; no one names them 0.25. "Rate,200.0" is a label with its value.
     fractions = any(not cell.strip().isdigit() for cell in numbers)
-    return fractions and (is_number(row[0]) or len(numbers) > 1)
+    return "text" not in map(_kind, row) or is_number(row[0]) or (fractions and len(numbers) > 1)
+
+
+def _numbers_its_columns(row: list[str]) -> bool:
+    return [cell.strip() for cell in row[1:]] == [str(number) for number in range(1, len(row))]
 
 
 def _find_header(lines: list[str], delimiter: str, kinds: list[str]) -> tuple[list[str], list[str]]:
@@ -154,14 +177,15 @@ def _find_header(lines: list[str], delimiter: str, kinds: list[str]) -> tuple[li
         for row, comment in zip(rows, commented, strict=True)
         if row and (len(row) == len(kinds) if comment or delimiter == SPACES else len(row) >= len(kinds))
     ]
+    if len(wide) > 1 and _is_unit_row(last := wide[-1][0][: len(kinds)]):
+        return wide[-2][0], [cell.strip("()[] ") for cell in last]
     rows = [row for row, comment in wide if not comment] or [row for row, _ in wide]
-    if not rows:
-        return [], []
-    last = [cell.strip("()[] ") for cell in rows[-1][: len(kinds)]]
-    bracketed = all(cell[:1] in "([" for cell in rows[-1][: len(kinds)])
-    if len(rows) > 1 and (bracketed or all(map(_UNIT.fullmatch, last))):
-        return rows[-2], last
-    return rows[-1], []
+    return rows[-1] if rows else [], []
+
+
+def _is_unit_row(cells: list[str]) -> bool:
+    known = sum(bool(_UNIT.fullmatch(cell.strip("()[] "))) for cell in cells if cell)
+    return all(cell[:1] in "([" for cell in cells) or 2 * known > sum(map(bool, cells))
 
 
 def _split_header(line: str, delimiter: str, width: int) -> list[str]:
@@ -177,7 +201,9 @@ def _column(title: str, unit: str, kind: str) -> Column:
     if (match := _BRACKETED.fullmatch(title)) or (
         (match := _SUFFIXED.fullmatch(title)) and _is_unit(match[2])
     ):
-        name, unit = match[1], match[2]
+        name = match[1]
+        if len(match[2]) <= _MAX_UNIT_LETTERS or _UNIT.fullmatch(match[2]) or not match[2].isalpha():
+            unit = match[2]
     return Column(title, name, unit, kind == "number")
 
 

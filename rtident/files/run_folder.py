@@ -4,7 +4,7 @@ import io
 import json
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -56,22 +56,32 @@ def open_run(folder: Path) -> Record:
     start_models = {name: load_model(checkpoint_path(folder, name, "start")) for name in manifest.models}
     with _open_channels(folder / SAMPLES) as (channels, ignored_bytes):
         samples = min(map(len, channels), default=0)
-    notes = (
-        [f"{SAMPLES} ends in {ignored_bytes:,} incomplete bytes, which were left out"]
-        if ignored_bytes
-        else []
-    )
+    notes = []
+    if ignored_bytes:
+        notes.append(f"{SAMPLES} is cut short or damaged: its last {ignored_bytes:,} bytes were left out")
+    if samples < (recorded := _recorded_samples(folder)):
+        notes.append(f"{SAMPLES} has only {samples:,} of the {recorded:,} samples that were recorded")
 
     def blocks() -> Iterator[Block]:
+        last_index = -1
         with _open_channels(folder / SAMPLES) as (channels, _):
             for start in range(0, samples, READ_SAMPLES):
                 span = slice(start, min(samples, start + READ_SAMPLES))
                 drive, measured, index, railed = (np.array(channel[span]) for channel in channels)
+                if np.diff(index, prepend=last_index).min() < 1:
+                    raise ValueError("its sample index goes backwards")
+                last_index = index[-1]
                 yield from split_at_gaps(index, drive, measured, railed.astype(np.bool_))
 
     return Record(
         samples, manifest.rate_hz, manifest.units, blocks, notes, start_models, _ramp_down(folder, notes)
     )
+
+
+def _recorded_samples(folder: Path) -> int:
+    with suppress(OSError, ValueError, KeyError, TypeError, OverflowError):  # a killed run has no summary
+        return int(json.loads((folder / SUMMARY).read_bytes())["recorded_samples"])
+    return 0
 
 
 def _ramp_down(folder: Path, notes: list[str]) -> int | None:
@@ -80,7 +90,7 @@ def _ramp_down(folder: Path, notes: list[str]) -> int | None:
             for line in lines:
                 if line.endswith(b"\n") and line.strip() and (event := json.loads(line))["kind"] == RAMP_DOWN:
                     return int(event["sample"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, OverflowError):
         notes.append(f"{EVENTS} cannot be read, so the model includes any ramp-down")
     return None
 

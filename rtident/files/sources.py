@@ -4,7 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rtident.base.block import Floats
 from rtident.base.errors import InputError
+from rtident.files.layout import Column as TableColumn
 from rtident.files.numbers import DecimalMark
 from rtident.files.record import Record, check_rate_hz, split_at_gaps
 from rtident.files.table import Progress, ignore_progress, open_table
@@ -26,6 +28,8 @@ def open_record(
     """Open a run folder or a text table. `columns` has the key "drive", and "measured" if that is needed."""
     if rate_hz is not None:
         check_rate_hz(rate_hz)
+    if decimal not in (None, "point", "comma"):
+        raise InputError(f'decimal must be "point" or "comma", not {decimal!r}')
     if path.is_dir():
         return _open_run(path, columns, rate_hz)
     with open_table(path, decimal) as table:
@@ -43,10 +47,19 @@ def open_record(
             signals, timebase = table.read(indices, progress), None
         else:
             *signals, times = table.read([*indices, time_index], progress)
-            timebase = read_timebase(table.columns[time_index], times)
-            if timebase is None:
-                table.notes.append("the time column is not evenly spaced and was ignored")
-        rate_hz = _choose_rate(rate_hz, timebase, default_rate_hz, table.notes)
+            timebase = _trusted_timebase(table.columns[time_index], times, rate_hz, table.notes)
+        rate_hz = rate_hz or (timebase and timebase.rate_hz) or default_rate_hz
+        if not rate_hz:
+            cause = "no column gives the time" if time_index is None else "the time column has no clear unit"
+            cause = (
+                "the time column has empty cells or uneven steps"
+                if time_index is not None and not timebase
+                else cause
+            )
+            raise InputError(
+                f"the sample rate is unknown, as {cause}. Give it with --rate (`rate_hz` in a rig file)"
+            )
+        rate_hz = check_rate_hz(rate_hz)
         for index, signal in zip(indices, signals, strict=True):
             if not np.isfinite(signal).any():
                 raise InputError(f"column {index + 1} holds no number. Choose another")
@@ -60,18 +73,25 @@ def open_record(
     )
 
 
-def _choose_rate(
-    stated: float | None, timebase: Timebase | None, default: float | None, notes: list[str]
-) -> float:
-    found = timebase.rate_hz if timebase else None
-    if stated and found and abs(stated / found - 1) > 0.01:
-        notes.append(f"the time column suggests {found:g} Hz; the stated {stated:g} Hz is used")
-    if not (rate_hz := stated or found or default):
-        raise InputError(
-            "the sample rate is unknown, as there is no evenly spaced time column with a clear unit. "
-            "Give it with --rate (`rate_hz` in a rig file)"
+def _trusted_timebase(
+    column: TableColumn, times: Floats, stated_hz: float | None, notes: list[str]
+) -> Timebase | None:
+    if not (timebase := read_timebase(column, times)):
+        notes.append(f"the column {column.title!r} is not evenly spaced and was ignored")
+        return None
+    if stated_hz and timebase.rate_hz and abs(stated_hz / timebase.rate_hz - 1) > 0.01:
+        notes.append(
+            f"the column {column.title!r} suggests {timebase.rate_hz:g} Hz and was ignored for the stated "
+            "rate"
         )
-    return check_rate_hz(rate_hz)
+        return None
+    if timebase.rate_hz and not (stated_hz or column.unit):
+        notes.append(
+            f"the column {column.title!r} is taken to be in seconds, which gives {timebase.rate_hz:g} Hz"
+        )
+    if missing := int(timebase.sample_index[-1]) + 1 - len(times):
+        notes.append(f"by the column {column.title!r}, {missing:,} rows are missing")
+    return timebase
 
 
 def _open_run(path: Path, columns: dict[str, Column | None], rate_hz: float | None) -> Record:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import orjson
+from pydantic_core import to_json
 
 from rtident.base.block import Floats, Range
 from rtident.numerics.estimator import Window
@@ -19,9 +19,12 @@ _STATE_CODES = {State.CONVERGING: 0, State.CONVERGED: 1, State.STALLED: 2, State
 
 
 def encode(content: dict[str, Any]) -> bytes:
-    """Keys without a value are left out; NaN and infinity in arrays become null."""
+    """Keys without a value are left out; NaN and infinity in arrays become null.
+
+    The standard library is too slow here, and orjson 3.13 overruns its buffer on arrays of huge numbers.
+    """
     present = {key: value for key, value in content.items() if value is not None}
-    return orjson.dumps(present, option=orjson.OPT_SERIALIZE_NUMPY)
+    return to_json(present, inf_nan_mode="null")
 
 
 def _resolution(ends: Range) -> float:
@@ -47,16 +50,17 @@ class Stream:
         """Rows of drive, measured and estimate, in as few messages as the size limit allows."""
         rounded = np.rint(signals * self.resolution)
         rounded /= self.resolution
+        drive, measured, estimate = rounded.tolist()
         content = {
             "first_sample": first_sample,
             "rate_hz": self.rate_hz,
             "step": self.step,
             "timestamp": last_timestamp,
-            "drive": rounded[0],
-            "measured": rounded[1],
-            "estimate": rounded[2],
+            "drive": drive,
+            "measured": measured,
+            "estimate": estimate,
         }
-        payload = orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+        payload = to_json(content, inf_nan_mode="null")
         if len(payload) <= MAX_ESTIMATE_BYTES:
             return [payload]
         half = signals.shape[1] // 2

@@ -1,6 +1,7 @@
 """The MQTT client: it connects, reconnects and empties the outbox. Nothing waits for it."""
 
 import asyncio
+import json
 import logging
 import socket
 import ssl
@@ -11,7 +12,6 @@ from contextlib import suppress
 from typing import Any
 
 import aiomqtt
-import orjson
 
 from rtident.base.errors import InputError, RigError
 from rtident.mqtt.connection import Connection
@@ -191,8 +191,8 @@ class Publisher:
         """A broker that wakes from a freeze can publish an old connection's will after the new status."""
         await client.subscribe(self._prefix + "status")
         async for message in client.messages:
-            with suppress(ValueError, AttributeError):
-                if orjson.loads(message.payload).get("state") == "offline" and "status" in self._state:
+            with suppress(ValueError, AttributeError, RecursionError):
+                if json.loads(message.payload).get("state") == "offline" and "status" in self._state:
                     self._unsent["status"] = None
                     self._state_ready.set()
 

@@ -29,7 +29,8 @@ def as_signal(values: ArrayLike, name: str) -> Floats:
     if np.iscomplexobj(values):
         raise InputError(f"{name} must be real, not complex")
     try:
-        signal = np.asarray(values, np.float64)
+        masked = np.ma.isMaskedArray(values)
+        signal = np.asarray(np.ma.array(values, np.float64).filled(np.nan) if masked else values, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
     if signal.ndim != 1:

@@ -86,6 +86,19 @@ def check_rate(model: Model, rate_hz: float) -> None:
         )
 
 
+def check_units(model: Model, units: Units) -> None:
+    for learnt, present in ((model.units.drive, units.drive), (model.units.measured, units.measured)):
+        if learnt and present and _spelling(learnt) != _spelling(present):
+            raise InputError(
+                f"the model was learnt in {learnt!r} and these samples are in {present!r}. Convert them"
+            )
+
+
+def _spelling(unit: str) -> str:
+    unit = unit.casefold().replace("μ", "u")
+    return {"volt": "v", "volts": "v", "micron": "um", "microns": "um"}.get(unit, unit)
+
+
 def build_filter(model: Model, *, learning: bool) -> EflnIsr:
     steps = model.learning if learning else Learning(mu_w=0, mu_q=0)
     efln = EflnIsr(model.structure.taps, model.structure.order, steps.mu_w, steps.mu_q, steps.lam, model.q)

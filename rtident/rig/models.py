@@ -17,6 +17,7 @@ from rtident.numerics.model import (
     Units,
     blank_model,
     check_rate,
+    check_units,
 )
 from rtident.numerics.scaling import Scaling
 
@@ -63,9 +64,7 @@ def _continue_from(model: Model, settings: ModelSettings, rate_hz: float, units:
                     f"{key} is {value}, but the warm-start model's weights belong to {getattr(part, key)}. "
                     f"Leave out {key}"
                 )
-    for learnt, present in ((model.units.drive, units.drive), (model.units.measured, units.measured)):
-        if learnt and present and _spelling(learnt) != _spelling(present):
-            raise InputError(f"the warm-start model is in {learnt!r} and these samples are in {present!r}")
+    check_units(model, units)
     return model.model_copy(
         update={
             "learning": model.learning.model_copy(update=settings.stated(Learning)),
@@ -75,8 +74,3 @@ def _continue_from(model: Model, settings: ModelSettings, rate_hz: float, units:
             ),
         }
     )
-
-
-def _spelling(unit: str) -> str:
-    unit = unit.casefold().replace("μ", "u")
-    return {"volt": "v", "volts": "v", "micron": "um", "microns": "um"}.get(unit, unit)

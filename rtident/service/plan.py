@@ -1,6 +1,6 @@
 """Everything about a run that is settled, checked and compiled before the output moves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,7 @@ def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
     samples = max(1, round(settings.duration_s * rate_hz)) if settings.duration_s else None
     delay_samples = device.delay_samples + (settings.sensor.delay_samples if settings.sensor else 0)
     waveform = rig.excitation.waveform(rate_hz) if rig.excitation else None
+    device = replace(device, notes=device.notes + (waveform.notes if waveform else ()))
     output: Output
     _check_sensor_range(rig, device)
     if waveform and limits and isinstance(rig.driver, WaveformDriver):

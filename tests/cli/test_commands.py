@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rtident
-from tests.support.running import cli
+from tests.support.running import as_toml, cli, sim_rig
 from tests.support.signals import rms, sim_block, tones_v
 
 COLUMNS = ("--drive", "u", "--measured", "x", "--rate", 10_000)
@@ -138,3 +138,43 @@ def test_a_terminal_gets_the_live_view_and_progress_bars(launch):
     screen, fitted = in_a_terminal(launch, "fit", "[bold]run", "--json")
     assert "fitting" in screen
     assert fitted["models"] == summary["models"]
+
+
+def test_predict_refuses_another_unit_and_writes_no_infinity(tmp_path):
+    cli("fit", "data.csv", *COLUMNS, "--save", "m.json")
+    (tmp_path / "mv.csv").write_text("u (mV)\n1.5\n2.5\n")
+    assert "'mV'" in cli("predict", "m.json", "mv.csv", "--drive", 1, "--out", "o.csv").stderr
+    rtident.save_model(rtident.load_model("m.json").model_copy(update={"weights": (1e308,) * 35}), "m.json")
+    assert "overflowed" in cli("predict", "m.json", "data.csv", "--drive", 1, "--out", "o.csv").stderr
+    assert "inf" not in (tmp_path / "o.csv").read_text()
+
+
+def test_python_callers_habits(record):
+    masked = np.ma.masked_greater(np.where(np.arange(10_000) % 10, record.measured, 9999), 9000)
+    fitted = rtident.fit(record.drive, masked, 1e4, settings={"taps": np.int64(3)}).models["efln-isr"]
+    assert (fitted.rejected_samples, fitted.model.structure.taps) == (1000, 3)
+    options = {"drive": 1, "measured": 2, "rate_hz": 1e4}
+    assert list(rtident.fit_file("data.csv", models="efln-isr", **options).models) == ["efln-isr"]
+    for mistake in ({"warm_start": "m.json"}, {"decimal": "."}):
+        with pytest.raises(rtident.InputError, match=next(iter(mistake))):
+            rtident.fit_file("data.csv", **options, **mistake)
+
+
+def test_a_usage_error_is_json_too(launch):
+    assert "bad arguments" in launch("demo", "--json", "--duration", "abc").summary(status=2)["error"]
+
+
+def test_a_closed_pipe_does_not_change_the_exit_status(launch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = launch("demo", "--duration", 0.3, stdout=writer, stderr=writer)
+    os.close(writer)
+    assert command.process.wait(60) == 0
+
+
+def test_huge_estimates_do_not_corrupt_memory(launch, tmp_path):
+    sine = {"kind": "sine", "frequency_hz": 10, "offset_v": 75, "amplitude_v": 60}
+    models = {"a": {"mu_w": 1e300, "mu_q": 1e300}, "b": {"mu_w": 1e100, "mu_q": 1e100}}
+    (tmp_path / "rig.toml").write_text(as_toml(sim_rig(excitation=sine, models=models)))
+    summary = launch("run", "rig.toml", "--json", env=os.environ | {"PYTHONMALLOC": "debug"}).summary()
+    assert summary["samples"] == 10_000

@@ -78,3 +78,16 @@ def test_a_manifest_cannot_point_outside_its_folder(tmp_path):
     (folder / "run.json").write_text(json.dumps(manifest))
     with pytest.raises(rtident.InputError, match="cannot be a name"):
         open_run(folder)
+
+
+def test_missing_or_repeated_samples_do_not_pass_unseen(tmp_path):
+    folder = shutil.copytree(STORED / "run-v1", tmp_path / "run")
+    content = (folder / "samples.tdms").read_bytes()
+    (folder / "events.jsonl").write_text('{"kind": "ramp_down", "sample": 1e999}\n')
+    (folder / "samples.tdms").write_bytes(content[: content.rindex(b"TDSm")])
+    assert [" of the 500 samples" in note or "events" in note for note in rtident.fit_file(folder).notes] == [
+        True
+    ] * 2
+    (folder / "samples.tdms").write_bytes(2 * content)
+    with pytest.raises(rtident.InputError, match="goes backwards"):
+        rtident.fit_file(folder)

@@ -176,3 +176,64 @@ def test_an_unclear_rate_is_asked_for(tmp_path, content):
 def test_public_files(public_data, name, drive, measured, samples, first_drive, rate_hz):
     record = open_record(public_data / name, {"drive": drive, "measured": measured}, rate_hz)
     assert (record.samples, values(record)[0][0]) == (samples, first_drive)
+
+
+BODY = "".join(f"{i % 7}.25,{i % 5}.75\n" for i in range(100))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "mark,drive,measured,temp\n"
+        + "".join(f",{r},{'' if i < 20 else 21}\n" for i, r in enumerate(BODY.split())),
+        "phase,drive,measured\n" + "".join(f"{'init' if i < 20 else 1},{i},{i}\n" for i in range(100)),
+        "100\ndrive,measured\n" + BODY,
+        "drive,measured\n" + BODY + "3.25,1",
+        "drive,measured\n" + BODY.replace("\n", "\n,\n", 3),
+    ],
+)
+def test_odd_rows_are_all_read_or_else_noted(tmp_path, content):
+    record = read(tmp_path, content)
+    assert record.samples == 100
+    assert bool(record.notes) == (not content.startswith(("mark", "phase")))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("drive,measured\n" + "50,OVER\n" * 4 + BODY, "line 2, column 2"),
+        ("50,OVER\n" + BODY, "line 1, column 2"),
+        ("drive,measured\nERR,ERR\n" + BODY, "line 2, column 1"),
+        ("drive,measured\n" + BODY + "7\n" + BODY, "line 102 has 1 cells"),
+        ("drive,measured\n" + BODY.replace(".", ","), "both decimals and columns"),
+        ("a,b,n\n" + BODY.replace("\n", ",1\n") + "Mean,3.1,2.0\n\n", "line 102, column 1: 'Mean'"),
+    ],
+)
+def test_rows_that_are_no_samples_are_named(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content, *((2, 3) if content.startswith("a,") else (1, 2)))
+
+
+def test_a_quoted_empty_cell_keeps_its_place_in_a_single_column(tmp_path):
+    np.testing.assert_array_equal(
+        values(read(tmp_path, 'drive\n1.5\n""\n2.5\n', 1, None))[0], [1.5, np.nan, 2.5]
+    )
+
+
+@pytest.mark.parametrize("rate_hz", [9500, 9900, 7000, 4300, 3100, 960])
+def test_rounded_times_are_no_gaps(tmp_path, rate_hz):
+    record = read(tmp_path, timed("time (s)", [f"{i / rate_hz:.4f}" for i in range(1000)]), rate_hz=None)
+    assert record.rate_hz == pytest.approx(rate_hz, rel=1e-3)
+    assert len(list(record.blocks())) == 1
+
+
+def test_one_missing_row_is_a_gap_unless_the_stated_rate_disowns_the_column(tmp_path):
+    content = timed("time (ms)", [*range(50), *range(51, 100)])
+    assert [len(list(read(tmp_path, content, rate_hz=hz).blocks())) for hz in (None, 1000, 500)] == [2, 2, 1]
+
+
+@pytest.mark.parametrize("units", ["ms,V,um,degC", "# ms,V,um,-", "msec,V,um,ustrain"])
+def test_the_time_column_and_its_unit_are_found(tmp_path, units):
+    rows = "".join(f"{i / 10},1.5,2.5,{20 + i / 100}\n" for i in range(20))
+    assert read(tmp_path, f"time,drive,measured,T\n{units}\n{rows}", rate_hz=None).rate_hz == 10_000
+    assert read(tmp_path, f"T,drive,measured,time\n{rows}", rate_hz=None).rate_hz == 100

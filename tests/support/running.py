@@ -107,7 +107,8 @@ class Command:
     def kill(self):
         self.process.kill()
         self.process.wait()
-        self.process.stdout.close()
+        if self.process.stdout:
+            self.process.stdout.close()
 
 
 def as_toml(content):
