@@ -149,13 +149,14 @@ class Publisher:
             self._client = None
             if not self._closing or self._unsent or self._publishing_state:
                 client.cut()  # the broker may hold a stale status, which the will replaces
+            # Before any await: `close` may cancel this task as soon as it sees the connection gone.
+            self._outbox.count_dropped(self._sent - self._confirmed)
+            self._confirmed, self._publishing_state = self._sent, False
             while not all(task.done() for task in tasks):
                 for task in tasks:
                     task.cancel()
                 await asyncio.wait(tasks, timeout=0.1)
             await asyncio.gather(*tasks, return_exceptions=True)
-            self._outbox.count_dropped(self._sent - self._confirmed)
-            self._confirmed, self._publishing_state = self._sent, False
 
     def _pump(self) -> None:
         """Send from the outbox while the socket has room. A callback, as a task costs a turn more."""
@@ -184,7 +185,7 @@ class Publisher:
                 (payload, retain), sent = self._state[topic], self._sent
                 self._publishing_state = True
                 await client.publish(self._prefix + topic, payload, qos=1, retain=retain)
-                self._confirmed, self._publishing_state = sent, False
+                self._confirmed, self._publishing_state = max(sent, self._confirmed), False
             await self._state_ready.wait()
 
     async def _watch_status(self, client: Connection) -> None:

@@ -1,5 +1,6 @@
 """Whatever the broker does, sampling and recording go on."""
 
+import asyncio
 import signal
 import time
 
@@ -8,6 +9,10 @@ import paho.mqtt.publish
 import psutil
 import pytest
 
+from rtident.mqtt.outbox import Outbox
+from rtident.mqtt.publisher import Publisher
+from rtident.rig.broker import BrokerAccess
+from tests.mqtt.test_outbox import put
 from tests.support.brokers import Subscriber, accepts, wait_until
 from tests.support.running import SIM_RIG, events, recorded
 
@@ -92,6 +97,23 @@ def test_a_stop_does_not_wait_for_a_frozen_broker(start, broker, tmp_path):
     command = start(broker.url)
     broker.process.send_signal(signal.SIGSTOP)
     assert finish_whole(command, tmp_path)["dropped_messages"] > 0
+
+
+def test_a_close_right_after_a_lost_connection_still_counts_what_was_unconfirmed(broker):
+    async def lose_and_close():
+        outbox = Outbox(1e4, 10)
+        publisher = Publisher(BrokerAccess("127.0.0.1", broker.port), "a", outbox, dict, lambda *_: None)
+        await publisher.check_first_attempt()
+        put(outbox, 0, np.zeros(300))
+        outbox.announce()
+        await publisher.flush(5)
+        broker.kill()
+        while publisher.connected:  # noqa: ASYNC110 (it must see the very first turn)
+            await asyncio.sleep(0)
+        await publisher.close()
+        return outbox.dropped_messages
+
+    assert asyncio.run(lose_and_close()) == 3
 
 
 def test_a_late_will_is_corrected(start, broker):
