@@ -88,8 +88,9 @@ def _bouc_wen(h: float, change_v: float, alpha: float, beta: float, gamma: float
         steps = math.ceil(abs(change_v) / _HYSTERESIS_STEP_V)
         dv = change_v / steps
     for _ in range(steps):
-        middle = h + 0.5 * (alpha * dv - beta * abs(dv) * h - gamma * dv * abs(h))
-        h += alpha * dv - beta * abs(dv) * middle - gamma * dv * abs(middle)
+        rate = beta * abs(dv) + math.copysign(1.0, h) * (gamma * dv)
+        middle = (h + 0.5 * alpha * dv) - 0.5 * rate * h
+        h = (h + alpha * dv) - (beta * abs(dv) * middle + gamma * dv * abs(middle))
     return h
 
 
@@ -101,6 +102,8 @@ def _advance(
     step_s, lag_s, slew, decay = amplifier[0], amplifier[1], amplifier[2], amplifier[3]
     alpha, beta, gamma, creep_gain = material[0], material[1], material[2], material[3]
     voltage, h, position, speed, creep = state[0], state[1], state[2], state[3], state[4]
+    x_x, x_v, x_before, x_after = mode[0]
+    v_x, v_v, v_before, v_after = mode[1]
     for i in range(len(target_v)):
         mean_strain = 0.0
         for _ in range(substeps):
@@ -109,12 +112,13 @@ def _advance(
             h = _bouc_wen(h, next_voltage - voltage, alpha, beta, gamma)
             voltage = next_voltage
             after = voltage - h + creep
+            # The forces come first: they do not wait for the previous step's result.
             position, speed = (
-                mode[0, 0] * position + mode[0, 1] * speed + mode[0, 2] * before + mode[0, 3] * after,
-                mode[1, 0] * position + mode[1, 1] * speed + mode[1, 2] * before + mode[1, 3] * after,
+                (x_before * before + x_after * after) + (x_x * position + x_v * speed),
+                (v_before * before + v_after * after) + (v_x * position + v_v * speed),
             )
             mean_strain += voltage - h
-        mean_strain /= substeps
+        mean_strain *= 1 / substeps
         creep = 0.0
         for k in range(len(creep_rates)):
             state[5 + k] += creep_rates[k] * (mean_strain - state[5 + k])

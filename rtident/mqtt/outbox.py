@@ -34,9 +34,10 @@ class _Samples:
 class Outbox:
     """When full it drops the oldest and counts them. Encoding is left to the taker, off the sample path."""
 
-    def __init__(self, rate_hz: float, capacity_messages: int) -> None:
+    def __init__(self, rate_hz: float, capacity_messages: int, capacity_windows: int | None = None) -> None:
         self.on_ready: Callable[[], object] = lambda: None  # called when it stops being empty
         self._rate_hz, self._capacity = rate_hz, capacity_messages
+        self._window_capacity = capacity_windows or capacity_messages
         self._lock = threading.Lock()
         self._samples: deque[_Samples] = deque()
         self._windows: deque[tuple[str, Window, float]] = deque()
@@ -74,7 +75,7 @@ class Outbox:
                 self._dropped += messages
             for window in windows:
                 self._windows.append((model, window, sample_zero_timestamp))
-            while len(self._windows) > self._capacity:
+            while len(self._windows) > self._window_capacity:
                 self._windows.popleft()
                 self._dropped += 1
 

@@ -14,7 +14,7 @@ _MIN_BEYOND_SAMPLES = 3  # so that a spike does not end a run
 _MOVING_SHARE = 0.1  # of the span of the limits
 _MIN_EXPLAINED_SHARE = 0.02
 _MIN_WINDOW_SAMPLES = 50
-_BEYOND_RUN, _RAILED_RUN, _LAST_DRIVE, _LOW_DRIVE, _HIGH_DRIVE, _ORIGIN = range(6)
+_LOW_DRIVE, _HIGH_DRIVE = 3, 4  # in the state that `_scan` carries over
 
 
 class Interlocks:
@@ -33,7 +33,7 @@ class Interlocks:
         _explained_share(np.eye(4))
 
     def check(self, block: Block) -> RigError | None:
-        beyond, beyond_um, railed = _scan(
+        beyond, beyond_um, railed, count = _scan(
             block.drive, block.measured, block.railed, self._low_um, self._high_um, self._state, self._moments
         )
         if beyond >= self._beyond_samples:
@@ -48,14 +48,14 @@ class Interlocks:
                 f"an input has been railed or invalid for {self._fault_after_s:g} s. Check the sensor's "
                 "power and gap, and the input range"
             )
-        return self._check_response()
+        return self._check_response() if count >= self._window_samples else None
 
     def _check_response(self) -> RigError | None:
         state, count = self._state, self._moments[0, 0]
         moved = state[_HIGH_DRIVE] - state[_LOW_DRIVE] >= _MOVING_SHARE * (
             self._limits.max_v - self._limits.min_v
         )
-        if count < self._window_samples or not moved:
+        if not moved:
             return None
         # Noise alone seems to explain 2 / count of the signal.
         dead = _explained_share(self._moments) < max(_MIN_EXPLAINED_SHARE, 8 / count)
@@ -87,29 +87,32 @@ def _scan(
     high_um: float,
     state: Floats,
     moments: Floats,
-) -> tuple[float, float, float]:
-    """Return the longest run beyond the limits, a value from it, and the longest run of unusable samples."""
+) -> tuple[float, float, float, float]:
+    """Return the longest run beyond the limits, a value of it, the longest unusable run and the count."""
+    beyond_run, railed_run, last_drive, low_drive, high_drive, origin = state
     most_beyond = beyond_um = most_railed = 0.0
+    count = u = s = x = uu = us = ux = ss = sx = xx = 0.0  # sums of drive, slope and displacement
     limited = math.isfinite(low_um) or math.isfinite(high_um)
     for i in range(len(drive)):
         usable = math.isfinite(measured[i]) and not railed[i]
         # A railed sensor may hide any displacement.
         beyond = limited and not (usable and low_um <= measured[i] <= high_um)
-        state[_BEYOND_RUN] = state[_BEYOND_RUN] + 1 if beyond else 0
-        state[_RAILED_RUN] = 0 if usable else state[_RAILED_RUN] + 1
-        if state[_BEYOND_RUN] > most_beyond:
-            most_beyond, beyond_um = state[_BEYOND_RUN], measured[i]
-        most_railed = max(most_railed, state[_RAILED_RUN])
-        slope, state[_LAST_DRIVE] = drive[i] - state[_LAST_DRIVE], drive[i]
+        beyond_run, railed_run = beyond_run + 1 if beyond else 0.0, 0.0 if usable else railed_run + 1
+        if beyond_run > most_beyond:
+            most_beyond, beyond_um = beyond_run, measured[i]
+        most_railed = max(most_railed, railed_run)
+        slope, last_drive = drive[i] - last_drive, drive[i]
         if usable and math.isfinite(slope):
-            if math.isnan(state[_ORIGIN]):
-                state[_ORIGIN] = measured[i]  # so that a stuck sensor gives exactly zero
-            state[_LOW_DRIVE], state[_HIGH_DRIVE] = (
-                min(state[_LOW_DRIVE], drive[i]),
-                max(state[_HIGH_DRIVE], drive[i]),
-            )
-            terms = (1.0, drive[i], slope, measured[i] - state[_ORIGIN])
-            for row in range(4):
-                for column in range(4):
-                    moments[row, column] += terms[row] * terms[column]
-    return most_beyond, beyond_um, most_railed
+            origin = (
+                measured[i] if math.isnan(origin) else origin
+            )  # so that a stuck sensor gives exactly zero
+            low_drive, high_drive = min(low_drive, last_drive), max(high_drive, last_drive)
+            moved = measured[i] - origin
+            count, u, s, x = count + 1, u + last_drive, s + slope, x + moved
+            uu, us, ux = uu + last_drive * last_drive, us + last_drive * slope, ux + last_drive * moved
+            ss, sx, xx = ss + slope * slope, sx + slope * moved, xx + moved * moved
+    for index, value in enumerate((beyond_run, railed_run, last_drive, low_drive, high_drive, origin)):
+        state[index] = value
+    for index, value in enumerate((count, u, s, x, u, uu, us, ux, s, us, ss, sx, x, ux, sx, xx)):
+        moments[index // 4, index % 4] += value
+    return most_beyond, beyond_um, most_railed, moments[0, 0]

@@ -36,8 +36,8 @@ from rtident.service.signals import StopRequest, stop_on_signals
 
 _REPORT_PERIOD_S = 1.0
 _FLUSH_TIMEOUT_S = 10.0
-_PACED_OUTBOX_MESSAGES = 1000
-_UNPACED_OUTBOX_MESSAGES = 4000
+_OUTBOX_MESSAGES = 1000
+_UNPACED_OUTBOX_ESTIMATES = 3000  # so that a replay of 30 s at 10 kHz loses none
 _UNPACED_PAUSE_S = 0.05  # or publishing would take the interpreter from the estimators
 
 
@@ -82,8 +82,10 @@ class _Run:
             cleanup.callback(self._rig.driver.close)
             access, plan = await self._prepare(cleanup)
             self._facts = self._describe(plan)
-            capacity = _PACED_OUTBOX_MESSAGES if plan.device.paced else _UNPACED_OUTBOX_MESSAGES
-            outbox = Outbox(plan.device.rate_hz, capacity * len(plan.models))
+            capacity = _OUTBOX_MESSAGES if plan.device.paced else _UNPACED_OUTBOX_ESTIMATES
+            outbox = Outbox(
+                plan.device.rate_hz, capacity * len(plan.models), _OUTBOX_MESSAGES * len(plan.models)
+            )
             publisher = Publisher(access, self._rig.settings.name, outbox, self._will, self._on_broker_event)
             cleanup.push_async_callback(publisher.close)
             publisher.set_state("status", self._status("starting", "preparing the run"))
