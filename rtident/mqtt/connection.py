@@ -9,8 +9,6 @@ import aiomqtt
 
 
 class Connection(aiomqtt.Client):
-    _writing_directly = False
-
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._client.disable_logger()  # it would be called for every packet
@@ -23,22 +21,18 @@ class Connection(aiomqtt.Client):
     def send_now(self, topic: str, payload: bytes) -> None:
         """Publish at QoS 0 without waiting. A failure shows as a lost connection.
 
-        `publish` takes about six turns of the event loop, which at 100 messages a second costs more
-        processor time than all of the sampling.
+        At 100 messages a second, aiomqtt's turns of the event loop and paho's bookkeeping cost as much
+        processor time as all of the sampling. So an idle, plain socket gets the packet directly.
         """
-        paho = self._client
-        if self.busy:  # aiomqtt is watching the socket already, and will write this too
+        paho, connection = self._client, self._client.socket()
+        if self.busy or type(connection) is not socket.socket:
             paho.publish(topic, payload)
             return
-        # Nobody waits for this message's callback, whose arguments are costly to build.
-        self._writing_directly, paho.on_publish = True, None
-        try:
-            paho.publish(topic, payload)
-            paho.loop_write()
-        finally:
-            self._writing_directly, paho.on_publish = False, self._on_publish
-        if paho.want_write() and (connection := paho.socket()):
-            self._on_socket_register_write(paho, None, connection)
+        packet, sent = _publish_packet(topic.encode(), payload), 0
+        with suppress(OSError):  # full or broken: paho finds out which
+            sent = connection.send(packet)
+        if sent < len(packet):
+            paho._packet_queue(0, packet[sent:], 0, 0)
 
     def cut(self) -> None:
         """Drop the connection without the goodbye that would cancel the will."""
@@ -56,10 +50,11 @@ class Connection(aiomqtt.Client):
         if self._disconnected.done() and not self._disconnected.cancelled():
             self._disconnected.exception()  # or asyncio prints it as never retrieved
 
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        if not self._writing_directly:
-            super()._on_socket_register_write(client, userdata, sock)
 
-    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        if not self._writing_directly:
-            super()._on_socket_unregister_write(client, userdata, sock)
+def _publish_packet(topic: bytes, payload: bytes) -> bytes:
+    """MQTT 3.1.1's PUBLISH: the type, the remaining length in groups of seven bits, topic and payload."""
+    header, remaining = bytearray(b"\x30"), 2 + len(topic) + len(payload)
+    while remaining > 0x7F:
+        header.append(remaining & 0x7F | 0x80)
+        remaining >>= 7
+    return b"%b%c%b%b%b" % (bytes(header), remaining, len(topic).to_bytes(2, "big"), topic, payload)

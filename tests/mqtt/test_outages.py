@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import socket
 import time
 
 import numpy as np
@@ -9,6 +10,7 @@ import paho.mqtt.publish
 import psutil
 import pytest
 
+from rtident.mqtt.connection import Connection
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.publisher import Publisher
 from rtident.rig.broker import BrokerAccess
@@ -114,6 +116,25 @@ def test_a_close_right_after_a_lost_connection_still_counts_what_was_unconfirmed
         return outbox.dropped_messages
 
     assert asyncio.run(lose_and_close()) == 3
+
+
+def test_packets_stay_whole_and_in_order_through_a_full_socket(broker):
+    payloads = [bytes([i]) * size for i, size in enumerate([0, 1, 114, 115, 116, 3000, 16_371, 70_000] * 4)]
+
+    async def send():
+        small_buffer = [(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)]
+        async with Connection("127.0.0.1", broker.port, socket_options=small_buffer) as client:
+            broker.process.send_signal(signal.SIGSTOP)
+            for payload in payloads:
+                client.send_now("rtident/ü/x", payload)
+            assert client.busy
+            broker.process.send_signal(signal.SIGCONT)
+            await client.publish("rtident/a/end", b"", qos=1)
+
+    with Subscriber(broker.port) as subscriber:
+        asyncio.run(send())
+        wait_until(lambda: subscriber.raw("end"))
+    assert [message.payload for message in subscriber.raw("x")] == payloads
 
 
 def test_a_late_will_is_corrected(start, broker):
