@@ -12,6 +12,7 @@ from rtident.numerics.estimator import Estimator
 from rtident.rig.load import build_rig
 from rtident.service.pipeline import Pipeline
 from tests.fakes.rigs import ALL, WITH_OUTPUT, fake_rig
+from tests.support.brokers import wait_until
 from tests.support.running import recorded, run
 
 FAULTS = ("unplug", "timeout", "overrun", "underflow", "SIGINT", "SIGTERM", "estimator")
@@ -92,7 +93,8 @@ def test_cell(name, fault, tmp_path, monkeypatch):
         monkeypatch.setattr(Pipeline, "process", process_then_inject)
         summary = run(rig, tmp_path / "run")
         monkeypatch.undo()
-        time.sleep(0.1)
+        if name == "framed":  # cut off from the host, it plays its queue before it parks
+            wait_until(lambda: not fake.asked_v[-1000:].any(), 5)
 
     outcome = dict(zip(FAULTS, (*OUTCOMES[name], GOES_ON, GOES_ON, "ZeroDivisionError"), strict=True))[fault]
     assert not pending

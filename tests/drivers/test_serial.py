@@ -16,6 +16,7 @@ from rtident_drivers.serial.pace import PaceWatch, delivered_rate_hz
 from sim_plant import Amplifier, PlantParameters
 from tests.fakes.bench import OutsideSource
 from tests.fakes.rigs import fake_rig
+from tests.support.brokers import wait_until
 from tests.support.running import as_toml, events, merged, recorded, run
 
 
@@ -92,7 +93,7 @@ def test_framed_parks_by_itself_after_kill_9(launch, tmp_path):
         command = launch("run", "rig.toml")
         command.wait_until_sampling()
         command.kill()
-        time.sleep(1)
+        wait_until(lambda: not fake.asked_v[-1000:].any(), 5)
     assert fake.asked_v.max() > 30
     fake.assert_safe()
 
