@@ -12,6 +12,7 @@ from rtident.numerics.jit import kernel
 
 _ROUNDING = 1e-9
 _URGENT_RAMP_S = 0.25
+_AT_REST_SHARE = 0.003  # of the span of the limits
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class DriveLimits:
     def urgent_ramp_s(self) -> float:
         """After a fault, a leisurely ramp_s would only prolong it."""
         return min(self.ramp_s, _URGENT_RAMP_S)
+
+    def is_at_rest(self, level_v: float) -> bool:
+        """Whether a level read back from a device is the safe one, give or take its noise."""
+        return abs(level_v - self.safe_v) < _AT_REST_SHARE * (self.max_v - self.min_v)
 
     def check(self, waveform: Waveform) -> None:
         """Refuse a waveform that the limiter would have to distort."""

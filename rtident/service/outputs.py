@@ -11,7 +11,6 @@ from rtident.driver import DeviceInfo, Driver, WaveformDriver
 _REST_S = 0.1  # recorded after a fade, for the samples still on their way
 _REFILL_SHARE = 0.25  # of the lead; fewer, longer writes cost less
 _GENTLE_LEADS = 6
-_AT_REST_SHARE = 0.003  # of the span of the limits
 
 
 def fade_in_samples(device: DeviceInfo) -> int:
@@ -20,9 +19,7 @@ def fade_in_samples(device: DeviceInfo) -> int:
 
 
 def held_output_warning(device: DeviceInfo, limits: DriveLimits | None) -> str | None:
-    if not limits or device.start_v is None:
-        return None
-    if abs(device.start_v - limits.safe_v) < _AT_REST_SHARE * (limits.max_v - limits.min_v):
+    if not limits or device.start_v is None or limits.is_at_rest(device.start_v):
         return None
     return (
         f"THE OUTPUT IS LIVE: it holds {device.start_v:.1f} V, not the safe {limits.safe_v:g} V, until a run "

@@ -14,8 +14,6 @@ from rtident_drivers.ni.inputs import Inputs, device_of, measure_level_v
 from rtident_drivers.ni.outputs import Output, check_output_device, read_back_dac_v
 from rtident_drivers.ni.settings import NiSettings
 
-_LEVEL_NOISE = 0.003  # of the span of the limits
-
 
 class Session:
     def __init__(self, settings: NiSettings, request: Request) -> None:
@@ -96,8 +94,7 @@ class Session:
         if (dac_v := read_back_dac_v(settings.output_channel)) is not None:
             ranges_v = device_of(settings.output_channel).ao_voltage_rngs
             level_v = float(calibration.to_actuator_v(min(max(dac_v, min(ranges_v)), max(ranges_v))))
-            at_rest = abs(level_v - limits.safe_v) < _LEVEL_NOISE * (limits.max_v - limits.min_v)
-            return limits.safe_v if at_rest else level_v
+            return limits.safe_v if limits.is_at_rest(level_v) else level_v
         power_up_v, start_v = calibration.amplifier_offset_v, settings.start_v
         if start_v is None and limits.safe_v != power_up_v:
             raise InputError(
