@@ -34,6 +34,22 @@ class Connection(aiomqtt.Client):
         if sent < len(packet):
             paho._packet_queue(0, packet[sent:], 0, 0)
 
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt registers the descriptor a turn later, by when it may be closed, or another file's."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def register() -> None:
+            if client.socket() is sock and client.want_write():
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(register)
+
     def cut(self) -> None:
         """Drop the connection without the goodbye that would cancel the will."""
         if isinstance(connection := self._client.socket(), socket.socket):

@@ -137,6 +137,21 @@ def test_packets_stay_whole_and_in_order_through_a_full_socket(broker):
     assert [message.payload for message in subscriber.raw("x")] == payloads
 
 
+def test_a_socket_that_closes_with_a_write_pending_troubles_nobody(broker):
+    async def close_before_the_write():
+        troubles = []
+        asyncio.get_running_loop().set_exception_handler(lambda _, context: troubles.append(context))
+        client = await Connection("127.0.0.1", broker.port).__aenter__()
+        client.cut()
+        client.send_now("rtident/a/x", b"late")
+        client._client.loop_read()
+        await asyncio.sleep(0.01)
+        await client.release()
+        return troubles
+
+    assert asyncio.run(close_before_the_write()) == []
+
+
 def test_a_late_will_is_corrected(start, broker):
     start(broker.url)
     with Subscriber(broker.port) as subscriber:

@@ -101,7 +101,7 @@ class Command:
     def summary(self, status=0):
         stdout, _ = self.process.communicate(timeout=100)
         assert self.process.returncode == status, self.stderr
-        assert "Traceback" not in self.stderr
+        assert "Traceback" not in self.stderr, self.stderr
         return json.loads(stdout)
 
     def kill(self):
