@@ -1,4 +1,4 @@
-"""A simulated piezo rig: DAC, amplifier, Bouc-Wen stack, sensor, noise and ADC."""
+"""A simulated piezo rig: DAC, amplifier, Bouc-Wen or Preisach stack, sensor, noise and ADC."""
 
 from sim_plant._parameters import Actuator, Amplifier, Change, Noise, PlantParameters, Sensor
 from sim_plant._plant import Plant, Response

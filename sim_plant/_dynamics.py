@@ -27,6 +27,8 @@ CREEP_TIMES_S = np.array([0.1, 1.0, 10.0, 100.0, 1000.0])
 _SUBSTEP_S = 25e-6
 _MAX_SUBSTEPS = 64
 _HYSTERESIS_STEP_V = 1.0
+_RELAY_WIDTHS = 60
+_HALF_WIDTH_V, _SHARE_V, _CENTRE_V, _SPREAD_V, _BORDER_V, _SWITCHED_V = range(6)  # the columns of `relays`
 
 
 class Dynamics:
@@ -41,6 +43,7 @@ class Dynamics:
         self._material = np.array(
             [actuator.alpha, actuator.beta_per_v, actuator.gamma_per_v, actuator.creep_per_decade]
         )
+        self._relays = _relay_table(actuator)
         self._creep_rates = -np.expm1(-1 / (rate_hz * CREEP_TIMES_S))
         self._mode = _mode_matrix(actuator, step_s)
         self._state = np.zeros(5 + len(CREEP_TIMES_S))
@@ -50,9 +53,23 @@ class Dynamics:
         voltage_v, position_v = np.empty_like(target_v), np.empty_like(target_v)
         _advance(
             target_v, voltage_v, position_v, self._state,
-            self._amplifier, self._material, self._creep_rates, self._mode, self._substeps,
+            self._amplifier, self._material, self._relays, self._creep_rates, self._mode, self._substeps,
         )  # fmt: skip
         return voltage_v, position_v
+
+
+def _relay_table(actuator: Actuator) -> Floats:
+    """One row for all the relays of one width; no row for a Bouc-Wen stack.
+
+    Their density is log-normal in width, and bell-shaped in centre about a voltage that rises with the
+    width. So the loops are neither symmetric nor a sum of play operators.
+    """
+    rated_v, count = actuator.rated_v, _RELAY_WIDTHS if actuator.hysteresis == "preisach" else 0
+    half_width_v = (np.arange(count) + 0.5) * rated_v / 2 / _RELAY_WIDTHS
+    density = np.exp(-0.5 * (np.log(half_width_v / (0.25 * rated_v)) / 0.9) ** 2) / half_width_v
+    share_v = density * (actuator.alpha * rated_v / max(density.sum(), 1e-300))
+    centre_v, spread_v = 0.3 * rated_v + half_width_v / 2, np.full(count, 0.6 * rated_v)
+    return np.column_stack([half_width_v, share_v, centre_v, spread_v, np.zeros(count), np.zeros(count)])
 
 
 def _mode_matrix(actuator: Actuator, step_s: float) -> Floats:
@@ -94,10 +111,27 @@ def _bouc_wen(h: float, change_v: float, alpha: float, beta: float, gamma: float
     return h
 
 
+@njit(cache=True, inline="always")
+def _preisach(h: float, voltage: float, change_v: float, alpha: float, relays: Floats) -> float:
+    """Of the relays of one width, those with a centre below a border are on. The voltage drags the border."""
+    h += alpha * change_v
+    for row in range(len(relays)):
+        half_width, before = relays[row, _HALF_WIDTH_V], relays[row, _BORDER_V]
+        border = min(max(before, voltage - half_width), voltage + half_width)
+        if border == before:
+            break  # the wider ones stand still too
+        x = (border - relays[row, _CENTRE_V]) / relays[row, _SPREAD_V]
+        rest = -relays[row, _CENTRE_V] / relays[row, _SPREAD_V]
+        switched = relays[row, _SHARE_V] * (x / math.sqrt(1 + x * x) - rest / math.sqrt(1 + rest * rest))
+        h -= switched - relays[row, _SWITCHED_V]
+        relays[row, _BORDER_V], relays[row, _SWITCHED_V] = border, switched
+    return h
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def _advance(
     target_v: Floats, voltage_v: Floats, position_v: Floats, state: Floats,
-    amplifier: Floats, material: Floats, creep_rates: Floats, mode: Floats, substeps: int,
+    amplifier: Floats, material: Floats, relays: Floats, creep_rates: Floats, mode: Floats, substeps: int,
 ) -> None:  # fmt: skip
     step_s, lag_s, slew, decay = amplifier[0], amplifier[1], amplifier[2], amplifier[3]
     alpha, beta, gamma, creep_gain = material[0], material[1], material[2], material[3]
@@ -109,7 +143,10 @@ def _advance(
         for _ in range(substeps):
             before = voltage - h + creep
             next_voltage = _amplify(voltage, target_v[i], step_s, lag_s, slew, decay)
-            h = _bouc_wen(h, next_voltage - voltage, alpha, beta, gamma)
+            if len(relays):
+                h = _preisach(h, next_voltage, next_voltage - voltage, alpha, relays)
+            else:
+                h = _bouc_wen(h, next_voltage - voltage, alpha, beta, gamma)
             voltage = next_voltage
             after = voltage - h + creep
             # The forces come first: they do not wait for the previous step's result.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 
 def _require(part: object, names: str, low: float = -math.inf, high: float = math.inf) -> None:
@@ -16,8 +17,12 @@ _TINY = 1e-9
 
 @dataclass(frozen=True, kw_only=True)
 class Actuator:
-    """A stack with x = v - h and h' = alpha v' - beta |v'| h - gamma v' |h|, scaled to its stroke."""
+    """A stack with x = v - h, scaled to its stroke.
 
+    Bouc-Wen: h' = alpha v' - beta |v'| h - gamma v' |h|. Preisach: relays take the share alpha of the stroke.
+    """
+
+    hysteresis: Literal["bouc-wen", "preisach"] = "bouc-wen"
     stroke_um: float = 58.83  # paper; met on a 1 Hz sine from 0 V to rated_v
     rated_v: float = 150.0
     capacitance_uf: float = 5.4
@@ -29,6 +34,8 @@ class Actuator:
     damping_ratio: float = 0.1
 
     def __post_init__(self) -> None:
+        if self.hysteresis not in ("bouc-wen", "preisach"):
+            raise ValueError(f'hysteresis must be "bouc-wen" or "preisach", not {self.hysteresis!r}')
         _require(self, "stroke_um rated_v capacitance_uf resonance_hz", _TINY)
         _require(self, "alpha", 0, 0.9)
         _require(self, "beta_per_v creep_per_decade", 0, 0.2)
