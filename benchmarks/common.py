@@ -1,10 +1,12 @@
 """Processes that the benchmarks start: a broker, rtident and a subscriber."""
 
 import json
+import os
 import platform
 import queue
 import shutil
 import socket
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -29,6 +31,15 @@ amplitude_v = 60
 """
 
 
+def public_data():
+    """The folder of measured records, or None. docs/performance.md says where they come from."""
+    folder = Path(os.environ.get("RTIDENT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        print("The measured records are absent; point RTIDENT_DATA at them.")
+        return None
+    return folder
+
+
 def describe_machine():
     cpuinfo = Path("/proc/cpuinfo")
     names = (
@@ -38,6 +49,17 @@ def describe_machine():
     )
     processor = names[0].split(":")[1].strip() if names else platform.processor()
     print(f"{processor}, {psutil.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}")
+
+
+def median_ns(contenders, rounds=21):
+    """Nanoseconds a sample for each (samples, function). They take turns, to meet the same disturbances."""
+    times_ns = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, (samples, run) in contenders.items():
+            began = time.perf_counter()
+            run()
+            times_ns[name].append((time.perf_counter() - began) / samples * 1e9)
+    return {name: statistics.median(values) for name, values in times_ns.items()}
 
 
 @contextmanager

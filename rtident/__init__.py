@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from rtident.files.model_file import load_model, save_model
     from rtident.numerics.efln import EflnIsr
     from rtident.numerics.model import Model
-    from rtident.offline import fit, fit_file
+    from rtident.offline.fitting import fit, fit_file
 
 __all__ = ["EflnIsr", "InputError", "Model", "RigError", "fit", "fit_file", "load_model", "save_model"]
 
@@ -20,8 +20,8 @@ __all__ = ["EflnIsr", "InputError", "Model", "RigError", "fit", "fit_file", "loa
 _HOMES = {
     "EflnIsr": "numerics.efln",
     "Model": "numerics.model",
-    "fit": "offline",
-    "fit_file": "offline",
+    "fit": "offline.fitting",
+    "fit_file": "offline.fitting",
     "load_model": "files.model_file",
     "save_model": "files.model_file",
 }

@@ -1,6 +1,7 @@
 """The unit in which samples travel."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,3 +41,25 @@ class Event:
     kind: str
     message: str
     model: str | None = None
+
+
+class Action(StrEnum):
+    SETTLE = "settle"  # neither learn nor score
+    FREEZE = "freeze"
+    RESUME = "resume"
+    VALIDATE = "validate"  # freeze, and score the frozen error from here alone
+    RESET = "reset"
+    TUNE = "tune"
+    EXCITE = "excite"  # another signal begins
+    RAMP_DOWN = "ramp_down"  # the model no longer follows the weights
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """What the estimators do differently from a sample on. Recorded, so that a run replays exactly."""
+
+    sample: int
+    action: Action
+    message: str = ""
+    model: str | None = None  # or all of them
+    values: dict[str, float] | None = None

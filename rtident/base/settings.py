@@ -62,6 +62,15 @@ def choices(given: object, valid: list[str]) -> str:
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Valid choices: {', '.join(valid)}"
 
 
+def kind_of(table: object, key: str, valid: list[str]) -> str:
+    kind = table.get("kind") if isinstance(table, dict) else None
+    if kind is None:
+        raise InputError(f"{key}.kind: is missing from the table [{key}]. {choices('', valid)}")
+    if kind not in valid:
+        raise InputError(f"{key}.kind: there is no {kind!r}. {choices(kind, valid)}")
+    return str(kind)
+
+
 def _explain(schema: type[BaseModel], problem: Mapping[str, Any], prefix: str) -> str:
     path = [part for part in problem["loc"] if part != "[key]"]
     key = prefix + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)

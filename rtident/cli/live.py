@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from rtident.cli.text import figure, printable, say
 from rtident.service.run import Snapshot
@@ -72,11 +73,15 @@ def health_text(snapshot: Snapshot) -> str:
     )
 
 
+def _state(metrics: dict[str, Any]) -> str:
+    return metrics["state"] if metrics["learning"] else "frozen"
+
+
 @contextmanager
 def _plain() -> Iterator[Screen]:
     def draw(snapshot: Snapshot) -> None:
         models = [
-            f"{name} {m['state']}, RMSE {figure(m['rmse'], snapshot.unit)}, "
+            f"{name} {_state(m)}, RMSE {figure(m['rmse'], snapshot.unit)}, "
             f"frozen {figure(m['frozen_rmse'], snapshot.unit)}"
             for name, m in snapshot.metrics.items()
         ]
@@ -103,7 +108,7 @@ def _terminal() -> Iterator[Screen]:
             rmse, peak, frozen = (
                 figure(m[key], snapshot.unit) for key in ("rmse", "max_abs_error", "frozen_rmse")
             )
-            cells = (name, m["state"], rmse, figure(m["re_percent"], "%"), peak, frozen, f"{m['q']:.3f}")
+            cells = (name, _state(m), rmse, figure(m["re_percent"], "%"), peak, frozen, figure(m["q"]))
             table.add_row(*cells, style=colours.get(m["state"], "bold red"))
         clock = Table.grid(padding=(0, 2))
         bar = "" if snapshot.progress is None else ProgressBar(total=1, completed=snapshot.progress, width=40)

@@ -3,7 +3,9 @@
 import os
 import re
 import sys
+import textwrap
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TextIO
 
 from rtident.base.errors import describe_os_error
@@ -90,6 +92,18 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         "",
         "Tracking is the error while learning. Frozen is the error with learning off, from the drive alone.",
     ]
+    for name, model in summary["models"].items():
+        if "verdict" in model:
+            lines += ["", f"Verdict on {name}"]
+            for line in model["verdict"]["text"]:
+                lines += textwrap.wrap(printable(line), 100, initial_indent="  ", subsequent_indent="  ")
+            if "run_folder" in summary:
+                lines.append(
+                    printable(f"  Model file: {Path(summary['run_folder'], 'models', name, 'latest.json')}")
+                )
+    if positioning := summary.get("positioning"):
+        rmse, peak = (figure(positioning[key], unit) for key in ("rmse", "max_abs_error"))
+        lines += ["", f"Positioning error: {rmse} RMS, {peak} at most"]
     if "run_folder" in summary:
-        lines.append(printable(f"Recorded in {summary['run_folder']}"))
+        lines += ["", printable(f"Recorded in {summary['run_folder']}")]
     return lines

@@ -97,7 +97,7 @@ def _describe_ranges(rig: Rig, device: DeviceInfo) -> Finding:
 
 def _check_rate(rig: Rig, plan: Plan) -> Finding:
     rate_hz = plan.device.rate_hz
-    load_kernels(next(iter(plan.models.values())))
+    load_kernels(plan)
     count, began_s = rig.request.block_samples(rate_hz), time.thread_time()
     for name, model in plan.models.items():
         estimator, ranges = Estimator(name, model), (model.scaling.drive_range, model.scaling.measured_range)
@@ -143,7 +143,7 @@ def _check_disk(rig: Rig, folder: Path, rate_hz: float) -> str:
             f"cannot write under {folder}: {describe_os_error(error)}. Choose a place with --out"
         ) from None
     bytes_per_s = rate_hz * (_BYTES_PER_SAMPLE + _BYTES_PER_ESTIMATE * len(rig.settings.models))
-    duration_s = rig.settings.duration_s or _OPEN_ENDED_S
+    duration_s = rig.settings.planned_s or _OPEN_ENDED_S
     needed_bytes = bytes_per_s * duration_s
     message = (
         f"{free_bytes / 1e6:,.0f} MB free; {duration_s:g} s of recording take {needed_bytes / 1e6:,.1f} MB"

@@ -45,7 +45,9 @@ def probe(rig: Rig, vpp: float | None) -> Iterator[Finding]:
         signal = _signal(limits, vpp, _HARMONICS * device.rate_hz / period)
         fade_in_s = max(fade_in_samples(device) / device.rate_hz, limits.ramp_s, _GENERATOR_FADE_S)
         duration_s = fade_in_s + (_PERIODS + 2) * period / device.rate_hz + limits.ramp_s
-        settings = rig.settings.model_copy(update={"duration_s": duration_s})
+        settings = rig.settings.model_copy(
+            update={"duration_s": duration_s, "schedule": None, "compensation": None}
+        )
         plan = make_plan(replace(rig, settings=settings, excitation=signal), device)
         drive_v, measured_um = _record(rig, plan, stop, _PERIODS * period)
     yield Finding(
@@ -76,7 +78,7 @@ def _signal(limits: DriveLimits, vpp: float | None, frequencies_hz: Floats) -> M
 
 def _record(rig: Rig, plan: Plan, stop: StopRequest, samples: int) -> tuple[Floats, Floats]:
     """The last samples before the ramp-down."""
-    load_kernels(next(iter(plan.models.values())))
+    load_kernels(plan)
     manifest = {"rate_hz": plan.device.rate_hz, "units": plan.units.model_dump()}
     with tempfile.TemporaryDirectory() as folder:
         with closing(RunWriter(Path(folder), manifest, plan.models)) as writer:

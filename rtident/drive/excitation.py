@@ -1,17 +1,19 @@
 """The `[excitation]` table: each kind's settings, and the waveform they make."""
 
 import math
+import re
 from abc import abstractmethod
 from dataclasses import replace
 from fractions import Fraction
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import ConfigDict, Field, PositiveFloat, model_validator
 
 from rtident.base.block import Floats
 from rtident.base.errors import InputError
-from rtident.base.settings import RigPath, Section
+from rtident.base.settings import RigPath, Section, kind_of, validate
 from rtident.drive.waveforms import Waveform, from_table, look_up, triangle
 from rtident.files.numbers import DecimalMark
 from rtident.files.sources import open_record
@@ -31,6 +33,7 @@ _PRESETS_HZ: dict[Preset, tuple[float, ...]] = {
 
 class Excitation(Section):
     kind: str
+    units: ClassVar[tuple[str, ...]] = ("V", "volt", "volts")
 
     @abstractmethod
     def waveform(self, rate_hz: float) -> Waveform: ...
@@ -175,6 +178,10 @@ class BandNoise(_Centred):
     seed: int = Field(0, ge=0)
 
     def _shape(self, rate_hz: float) -> Waveform:
+        table = self._table(rate_hz, slope=0.0)
+        return from_table(table / abs(table).max(), rate_hz, repeat=True)
+
+    def _table(self, rate_hz: float, slope: float) -> Floats:
         _check_nyquist("high_hz", self.high_hz, rate_hz)
         if not 2 <= self.period_s * rate_hz <= _MAX_TABLE_SAMPLES:
             raise InputError(f"excitation.period_s: must hold 2 to {_MAX_TABLE_SAMPLES:,} samples")
@@ -186,7 +193,18 @@ class BandNoise(_Centred):
                 "excitation: no frequency lies from low_hz to high_hz. Widen the band or period_s"
             )
         phases = np.random.default_rng(self.seed).uniform(0, _TAU, len(line_hz))
-        table = np.fft.irfft(in_band * np.exp(1j * phases), count)
+        return np.fft.irfft(in_band * np.maximum(line_hz, line_hz[1]) ** slope * np.exp(1j * phases), count)
+
+
+class Rich(BandNoise):
+    """For learning: equal power in each octave, squeezed so that it often turns near both of its ends."""
+
+    low_hz: float = Field(0.5, ge=0)
+    high_hz: PositiveFloat = 100
+
+    def _shape(self, rate_hz: float) -> Waveform:
+        table = self._table(rate_hz, slope=-0.5)
+        table = np.sin(np.pi / 2 * np.clip(table / (2.2 * table.std()), -1, 1))
         return from_table(table / abs(table).max(), rate_hz, repeat=True)
 
 
@@ -216,9 +234,10 @@ class FromFile(Excitation):
             raise InputError(
                 f"{self.path} cannot drive an actuator: samples are missing or not finite. Correct it"
             )
-        if record.units.drive.lower() not in ("", "v", "volt", "volts"):
+        if record.units.drive.casefold() not in ("", *map(str.casefold, self.units)):
             raise InputError(
-                f"{self.path}: the column is in {record.units.drive!r}, and a waveform must be in V"
+                f"{self.path}: the column is in {record.units.drive!r}, and a waveform must be in "
+                f"{self.units[0]}"
             )
         knots_v = np.append(table_v, table_v[0]) if self.repeat else table_v
         table_v = np.interp(np.arange(count) * (record.rate_hz / rate_hz), np.arange(len(knots_v)), knots_v)
@@ -233,5 +252,17 @@ KINDS: dict[str, type[Excitation]] = {
     "triangle": Triangle,
     "fading-sine": FadingSine,
     "noise": BandNoise,
+    "rich": Rich,
     "file": FromFile,
 }
+
+
+def read_excitation(table: object, key: str, folder: Path = Path(), *, as_target: bool = False) -> Excitation:
+    """A target has the same kinds, with `_um` in its keys for `_v`."""
+    kind = KINDS[kind_of(table, key, list(KINDS))]
+    return validate(_in_micrometres(kind) if as_target else kind, table, key=key, folder=folder)
+
+
+def _in_micrometres(kind: type[Excitation]) -> type[Excitation]:
+    config = ConfigDict(alias_generator=lambda key: re.sub("_v$", "_um", key))
+    return type(kind.__name__, (kind,), {"model_config": config, "units": ("um", "µm", "micron", "microns")})

@@ -59,6 +59,10 @@ class DriveLimits:
         ramp_v: Floats = self.safe_v + (from_v - self.safe_v) * (1 - ease(np.arange(1.0, count + 1) / count))
         return ramp_v
 
+    def rescue_ramp(self, held_v: float, rate_hz: float) -> Floats:
+        """From wherever a device was left to the safe level."""
+        return Limiter(self, rate_hz, held_v).apply(self.ramp_to_safe(held_v, rate_hz))
+
 
 def ease(progress: Floats) -> Floats:
     """From 0 to 1 with no jump in slope."""

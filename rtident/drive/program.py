@@ -1,13 +1,34 @@
-"""What the output does over a run: ramp up, excite, ramp down, rest."""
+"""What the output does over a run: ramp up, excite, fade from signal to signal, ramp down, rest."""
 
 import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from rtident.base.block import Floats
 from rtident.base.errors import InputError
 from rtident.drive.limiter import DriveLimits, Limiter, ease
-from rtident.drive.waveforms import Waveform
+from rtident.drive.waveforms import Waveform, constant
+
+_REMEMBERED_LAYERS = 16
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """A waveform that fades in over whatever was playing."""
+
+    waveform: Waveform
+    start: int  # in written samples
+    fade_samples: int
+
+    @property
+    def full(self) -> int:
+        return self.start + self.fade_samples
+
+    def own_index(self, written: Floats) -> Floats:
+        return np.maximum(written - self.full, 0) if self.waveform.waits_for_ramp else written - self.start
 
 
 class Program:
@@ -22,37 +43,60 @@ class Program:
         samples: int | None,
         rest_samples: int,
         min_fade_in_samples: int = 0,
+        later: Sequence[tuple[int, Waveform]] = (),
     ) -> None:
-        limits.check(waveform)
-        self._waveform, self._limits, self._rate_hz, self._start_v = waveform, limits, rate_hz, start_v
+        """`later` has further waveforms, each with the sample at which it takes over."""
+        self._limits, self._rate_hz, self._rest_samples = limits, rate_hz, rest_samples
+        self._samples = math.inf if samples is None else samples
         self.limiter = Limiter(limits, rate_hz, start_v)
         self.limiter.apply(np.empty(0))  # compiles now, not with the drive on
-        self._ramp_s = limits.ramp_s if samples is None else min(limits.ramp_s, samples / rate_hz / 4)
-        # The fade-in adds to the waveform's own slope, so it gets only the slew that is left, or a tenth.
-        spare = max(1 - waveform.slew_v_per_s / limits.max_slew_v_per_s, 0.1)
-        gentle = min_fade_in_samples if samples is None else min(min_fade_in_samples, samples // 2)
-        self._up_samples = max(self._ramp_samples(start_v, spare), gentle)
-        self._rest_samples = rest_samples
-        ending = self._ramp_samples(limits.safe_v, 1.0) + rest_samples
-        if samples is not None and samples < self._up_samples + ending:
-            raise InputError(
-                f"a run of {samples / rate_hz:g} s is too short to ramp up and down within the slew limit. "
-                f"Give at least {2 * (self._up_samples + ending) / rate_hz:.2g} s"
-            )
-        self._planned_stop = math.inf if samples is None else samples - ending
-        self._own_stop = math.inf if waveform.samples is None else self._up_samples + waveform.samples
-        self._ending = ending
-        self.written = 0
+        self._ramp_s = min(limits.ramp_s, self._samples / rate_hz / 4)
+        self._gentle_samples = int(min(min_fade_in_samples, self._samples / 2))
+        self.written = self._ending = 0
         self.ramp_down_at: int | None = None  # in written samples, as is `end`
         self.end: int | None = None
         self._ramp_down_v = np.empty(0)
+        self._layers = [_Layer(constant(start_v), 0, 0)]
+        self._played: deque[_Layer] = deque(maxlen=_REMEMBERED_LAYERS)
+        self._later = deque(later)
+        for _, planned in later:
+            self._admit(planned)
+        self.switch(waveform)
+        if self._samples < (needed := self._layers[-1].full + self._ending):
+            raise InputError(
+                f"a run of {self._samples / rate_hz:g} s is too short to ramp up and down within the slew "
+                f"limit. Give at least {2 * needed / rate_hz:.2g} s"
+            )
+
+    def switch(self, waveform: Waveform) -> None:
+        """Fade to this waveform, beginning with the next sample taken."""
+        self._admit(waveform)
+        playing = [layer.waveform for layer in self._layers]
+        distance_v = max(max(waveform.high_v - old.low_v, old.high_v - waveform.low_v) for old in playing)
+        # The fade adds to the waveforms' own slope, so it gets only the slew that is left, or a tenth.
+        slew_v_per_s = max(one.slew_v_per_s for one in (*playing, waveform))
+        spare = max(1 - slew_v_per_s / self._limits.max_slew_v_per_s, 0.1)
+        self._add(waveform, max(self._ramp_samples(distance_v / spare), self._gentle_samples))
+
+    def pause(self) -> None:
+        """Ramp to the safe level and stay there, without ending."""
+        self._later.clear()
+        self._layers = [_Layer(constant(self.limiter.last_v), self.written, 0)]
+        self._add(
+            constant(self._limits.safe_v), self._ramp_samples(self.limiter.last_v - self._limits.safe_v)
+        )
 
     def take(self, count: int, late_samples: int = 0) -> Floats:
         """The next samples. `late_samples` is how long the device has played without any of ours."""
         parts = [np.empty(0)]
-        if self.end is None:
-            stop = min(self._planned_stop - late_samples, self._own_stop)
-            playing = int(max(0, min(count, stop - self.written)))
+        while self.end is None and count > 0:
+            while self._later and self._later[0][0] <= self.written:
+                self.switch(self._later.popleft()[1])
+            top = self._layers[-1]
+            own_stop = math.inf if top.waveform.samples is None else top.full + top.waveform.samples
+            stop = min(self._samples - self._ending - late_samples, own_stop)
+            turn = min(stop, self._later[0][0]) if self._later else stop
+            playing = int(max(0, min(count, turn - self.written)))
             parts.append(self._emit(self._excite(playing)))
             count -= playing
             if self.written >= stop:
@@ -66,31 +110,44 @@ class Program:
     def stop(self, *, urgent: bool = False) -> None:
         """Begin the ramp-down with the next sample taken, or hurry one that is under way."""
         ramp_s = min(self._ramp_s, self._limits.urgent_ramp_s) if urgent else self._ramp_s
-        if self.end is None or (urgent and len(self._ramp_down_v)):
+        if self.end is None or len(self._ramp_down_v) > math.ceil(ramp_s * self._rate_hz):
             ramp_v = self._limits.ramp_to_safe(self.limiter.last_v, self._rate_hz, ramp_s)
             if self.end is None or len(ramp_v) < len(self._ramp_down_v):
                 self._ramp_down_v, self.end = ramp_v, self.written + len(ramp_v) + self._rest_samples
         if self.ramp_down_at is None:
             self.ramp_down_at = self.written
 
-    def rescue_ramp(self, held_v: float) -> Floats:
-        """From wherever a device was left to the safe level."""
-        ramp_v = self._limits.ramp_to_safe(held_v, self._rate_hz)
-        return Limiter(self._limits, self._rate_hz, held_v).apply(ramp_v)
+    def target_at(self, written: Floats) -> Floats:
+        """The displacement that these samples were meant to give; NaN where there was none."""
+        target = np.full(len(written), np.nan)
+        for layer in self._played:
+            wanted, since = layer.waveform.target, written >= layer.start
+            target[since] = wanted(layer.own_index(written[since])) if wanted else np.nan
+        target[written >= (math.inf if self.ramp_down_at is None else self.ramp_down_at)] = np.nan
+        return target
 
-    def _ramp_samples(self, level_v: float, slew_share: float) -> int:
-        distance_v = max(abs(self._waveform.high_v - level_v), abs(self._waveform.low_v - level_v))
-        duration_s = max(self._ramp_s, self._limits.shortest_ramp_s(distance_v) / slew_share)
-        return max(1, math.ceil(duration_s * self._rate_hz))
+    def _admit(self, waveform: Waveform) -> None:
+        self._limits.check(waveform)
+        distance_v = max(abs(level_v - self._limits.safe_v) for level_v in (waveform.low_v, waveform.high_v))
+        self._ending = max(self._ending, self._ramp_samples(distance_v) + self._rest_samples)
+
+    def _add(self, waveform: Waveform, fade_samples: int) -> None:
+        self._layers.append(_Layer(waveform, self.written, fade_samples))
+        self._played.append(self._layers[-1])
+
+    def _ramp_samples(self, distance_v: float) -> int:
+        return max(1, math.ceil(max(self._ramp_s, self._limits.shortest_ramp_s(distance_v)) * self._rate_hz))
 
     def _excite(self, count: int) -> Floats:
-        index = np.arange(self.written, self.written + count, dtype=np.float64)
-        waits = self._waveform.waits_for_ramp
-        request_v = self._waveform.at(np.maximum(index - self._up_samples, 0) if waits else index)
-        if self.written >= self._up_samples:
-            return request_v
-        faded_v = self._start_v + ease(index / self._up_samples) * (request_v - self._start_v)
-        return np.where(index < self._up_samples, faded_v, request_v)
+        while len(self._layers) > 1 and self._layers[1].full <= self.written:
+            del self._layers[0]
+        written = np.arange(self.written, self.written + count, dtype=np.float64)
+        request_v = self._layers[0].waveform.at(self._layers[0].own_index(written))
+        for layer in self._layers[1:]:
+            new_v = layer.waveform.at(layer.own_index(written))
+            faded_v = request_v + ease((written - layer.start) / layer.fade_samples) * (new_v - request_v)
+            request_v = np.where(written < layer.full, faded_v, new_v)
+        return request_v
 
     def _emit(self, request_v: Floats) -> Floats:
         output_v = self.limiter.apply(request_v)

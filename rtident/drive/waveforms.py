@@ -21,6 +21,11 @@ class Waveform:
     samples: int | None = None  # if it ends by itself
     waits_for_ramp: bool = False  # hold the first value during the ramp-up, so that none is faded
     notes: tuple[str, ...] = ()  # for the user
+    target: Callable[[Floats], Floats] | None = None  # the displacement it is meant to give, if any
+
+
+def constant(level_v: float) -> Waveform:
+    return Waveform(lambda index: np.full(len(index), level_v), level_v, level_v, 0.0)
 
 
 def look_up(table: Floats, index: Floats) -> Floats:

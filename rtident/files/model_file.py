@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from rtident.base.errors import InputError
-from rtident.base.settings import validate
+from rtident.base.settings import choices, validate
 from rtident.files.atomic import check_output, user_output
 from rtident.files.decoding import read_stored_json
-from rtident.numerics.model import Model
+from rtident.numerics.model import KINDS, FilterModel, HysteresisModel, Model
 
 _FORMAT = "rtident-model"
 _VERSION = 1
@@ -39,7 +39,11 @@ def load_model(path: str | PathLike[str]) -> Model:
     """Read a model file, or a saved payload of the `model` topic."""
     content = read_stored_json(Path(path), _FORMAT, _VERSION, _MAX_BYTES)
     content.pop("timestamp", None)
+    if (kind := content.get("kind")) not in KINDS:
+        raise InputError(
+            f"{path} holds a model of the unknown kind {kind!r:.40}. {choices(kind, list(KINDS))}"
+        )
     try:
-        return validate(Model, content)
+        return validate(HysteresisModel if kind == "hysteresis" else FilterModel, content)
     except InputError as error:
         raise InputError(f"{path} is a damaged model file:\n{error}") from None

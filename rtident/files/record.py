@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from rtident.base.block import Block, Flags, Floats, Range
+from rtident.base.block import Block, Change, Flags, Floats, Range
 from rtident.base.errors import InputError
 from rtident.numerics.model import Model, Units
 from rtident.numerics.scaling import Scaling, robust_range
@@ -24,7 +24,7 @@ class Record:
     blocks: Callable[[], Iterator[Block]]
     notes: list[str] = field(default_factory=list)
     start_models: dict[str, Model] = field(default_factory=dict)  # a run's estimators, as they began
-    ramp_down_sample: int | None = None
+    changes: list[Change] = field(default_factory=list)  # what a run did to them
 
     def scaling(self, samples: int) -> Scaling:
         """The recorded scaling, or else one that fits the first `samples` samples."""

@@ -12,14 +12,14 @@ import numpy as np
 from nptdms import TdmsFile
 from pydantic import ConfigDict, Field
 
-from rtident.base.block import Block
+from rtident.base.block import Action, Block, Change
 from rtident.base.errors import InputError
 from rtident.base.settings import Name, Section, validate
 from rtident.files.atomic import RUN_MANIFEST
 from rtident.files.decoding import read_stored_json
 from rtident.files.model_file import load_model
 from rtident.files.record import READ_SAMPLES, Record, split_at_gaps
-from rtident.numerics.model import Units
+from rtident.numerics.model import Learning, Units
 
 FORMAT = "rtident-run"
 VERSION = 1
@@ -28,7 +28,6 @@ EVENTS = "events.jsonl"
 SUMMARY = "summary.json"
 GROUP = "samples"
 CHANNELS = ("drive", "measured", "sample_index", "railed")
-RAMP_DOWN = "ramp_down"  # the event from which on the model no longer follows the filter
 
 _LEAD_IN = struct.Struct("<4sIIQQ")
 _MAX_MANIFEST_BYTES = 4 << 20
@@ -74,7 +73,7 @@ def open_run(folder: Path) -> Record:
                 yield from split_at_gaps(index, drive, measured, railed.astype(np.bool_))
 
     return Record(
-        samples, manifest.rate_hz, manifest.units, blocks, notes, start_models, _ramp_down(folder, notes)
+        samples, manifest.rate_hz, manifest.units, blocks, notes, start_models, _read_changes(folder, notes)
     )
 
 
@@ -84,15 +83,25 @@ def _recorded_samples(folder: Path) -> int:
     return 0
 
 
-def _ramp_down(folder: Path, notes: list[str]) -> int | None:
+def read_events(folder: Path) -> Iterator[dict[str, Any]]:
+    """A last line that a crash cut short is left out."""
+    with (folder / EVENTS).open("rb") as lines:
+        yield from (json.loads(line) for line in lines if line.endswith(b"\n") and line.strip())
+
+
+def _read_changes(folder: Path, notes: list[str]) -> list[Change]:
+    changes, actions = [], set(Action)
     try:
-        with (folder / EVENTS).open("rb") as lines:
-            for line in lines:
-                if line.endswith(b"\n") and line.strip() and (event := json.loads(line))["kind"] == RAMP_DOWN:
-                    return int(event["sample"])
-    except (OSError, ValueError, KeyError, TypeError, OverflowError):
-        notes.append(f"{EVENTS} cannot be read, so the model includes any ramp-down")
-    return None
+        for event in read_events(folder):
+            if event["kind"] in actions:
+                values = {key: float(value) for key, value in event.get("values", {}).items()}
+                Learning.model_validate(values)
+                changes.append(
+                    Change(int(event["sample"]), Action(event["kind"]), "", event["model"], values)
+                )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+        notes.append(f"{EVENTS} cannot be read to its end, so a ramp-down or a freeze may be learnt from")
+    return changes
 
 
 @contextmanager

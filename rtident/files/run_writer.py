@@ -5,14 +5,13 @@ import json
 import os
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nptdms import ChannelObject, TdmsWriter
 
-from rtident.base.block import Block, Event, Floats
+from rtident.base.block import Block, Change, Event, Floats
 from rtident.base.errors import InputError, describe_os_error
 from rtident.files import run_folder
 from rtident.files.atomic import RUN_MANIFEST, replacing
@@ -31,7 +30,9 @@ def check_new_folder(folder: Path) -> None:
 
 
 class RunWriter:
-    def __init__(self, folder: Path, manifest: dict[str, Any], models: dict[str, Model]) -> None:
+    def __init__(
+        self, folder: Path, manifest: dict[str, Any], models: dict[str, Model], *, with_target: bool = False
+    ) -> None:
         self.folder = folder
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as files:
@@ -44,14 +45,20 @@ class RunWriter:
             self._files = files.pop_all()
         self._segment = io.BytesIO()
         self._tdms = TdmsWriter(self._segment)
-        self._names = [*run_folder.CHANNELS, *(f"estimate/{name}" for name in models)]
+        self._names = [
+            *run_folder.CHANNELS,
+            *(f"estimate/{name}" for name in models),
+            *["target"] * with_target,
+        ]
         units = manifest["units"]
         timing = {"wf_increment": 1 / manifest["rate_hz"], "wf_start_offset": 0.0}
-        channel_units = [units["drive"], units["measured"], "", ""] + [units["measured"]] * len(models)
+        channel_units = [units["drive"], units["measured"], "", ""] + [units["measured"]] * (
+            len(models) + with_target
+        )
         self._properties: list[dict[str, Any]] = [timing | {"unit_string": unit} for unit in channel_units]
 
     def write_samples(self, parts: list[tuple[Block, list[Floats]]]) -> None:
-        """One TDMS segment of these blocks, each with one estimate per model."""
+        """One TDMS segment of these blocks, each with one estimate per model and then any target."""
         rows = [
             (
                 b.drive,
@@ -75,8 +82,15 @@ class RunWriter:
         with self._segment.getbuffer() as buffer, buffer[: self._segment.tell()] as data:
             _append_whole(self._samples, data)
 
-    def write_event(self, event: Event) -> None:
-        line = json.dumps(asdict(event) | {"timestamp": time.time()}) + "\n"
+    def write_event(self, event: Event | Change) -> None:
+        content: dict[str, Any] = {
+            "sample": event.sample,
+            "kind": event.action if isinstance(event, Change) else event.kind,
+        }
+        content |= {"message": event.message, "model": event.model, "timestamp": time.time()}
+        if isinstance(event, Change) and event.values:
+            content["values"] = event.values
+        line = json.dumps(content) + "\n"
         _append_whole(self._events, memoryview(line.encode()))
 
     def write_checkpoints(self, label: str, models: dict[str, Model]) -> None:

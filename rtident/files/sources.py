@@ -35,6 +35,8 @@ def open_record(
     with open_table(path, decimal) as table:
         indices = []
         for role, wanted in columns.items():
+            if wanted is None and len(table.columns) == len(columns) == 1:
+                wanted = 1
             if wanted is None:
                 raise InputError(f"say which column holds the {role} signal, by name or number (--{role})")
             indices.append(table.find(wanted))
@@ -66,7 +68,9 @@ def open_record(
     drive, count = signals[0], len(signals[0])
     measured = signals[1] if len(signals) > 1 else np.full(count, np.nan)
     sample_index = timebase.sample_index if timebase else np.arange(count)
-    units = Units(**{role: table.columns[i].unit for role, i in zip(columns, indices, strict=True)})
+    units = Units(
+        **{role: table.columns[i].unit for role, i in zip(("drive", "measured"), indices, strict=False)}
+    )
     railed = np.zeros(count, np.bool_)
     return Record(
         count, rate_hz, units, lambda: split_at_gaps(sample_index, drive, measured, railed), table.notes
@@ -97,6 +101,8 @@ def _trusted_timebase(
 def _open_run(path: Path, columns: dict[str, Column | None], rate_hz: float | None) -> Record:
     from rtident.files.run_folder import open_run
 
+    if "target" in columns:
+        raise InputError(f"{path} is a folder. Give a file with the wanted displacement")
     record = open_run(path)
     for number, (role, wanted) in enumerate(columns.items(), 1):
         if wanted is not None and str(wanted) not in (role, str(number)):

@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,18 +34,18 @@ class _Samples:
 class Outbox:
     """When full it drops the oldest and counts them. Encoding is left to the taker, off the sample path."""
 
-    def __init__(self, rate_hz: float, capacity_messages: int, capacity_windows: int | None = None) -> None:
+    def __init__(self, rate_hz: float, capacity_messages: int, capacity_reports: int | None = None) -> None:
         self.on_ready: Callable[[], object] = lambda: None  # called when it stops being empty
         self._rate_hz, self._capacity = rate_hz, capacity_messages
-        self._window_capacity = capacity_windows or capacity_messages
+        self._report_capacity = capacity_reports or capacity_messages
         self._lock = threading.Lock()
         self._samples: deque[_Samples] = deque()
-        self._windows: deque[tuple[str, Window, float]] = deque()
+        self._reports: deque[tuple[str, Window | dict[str, Any], float]] = deque()
         self._sample_messages = self._taken = self._dropped = 0
         self._taker_waits = True
 
     def __len__(self) -> int:
-        return self._sample_messages + len(self._windows)
+        return self._sample_messages + len(self._reports)
 
     @property
     def dropped_messages(self) -> int:
@@ -73,10 +73,15 @@ class Outbox:
                 messages = self._samples.popleft().messages
                 self._sample_messages -= messages
                 self._dropped += messages
-            for window in windows:
-                self._windows.append((model, window, sample_zero_timestamp))
-            while len(self._windows) > self._window_capacity:
-                self._windows.popleft()
+        for window in windows:
+            self.put_report(f"metrics/{model}", window, sample_zero_timestamp)
+
+    def put_report(self, topic: str, report: Window | dict[str, Any], sample_zero_timestamp: float) -> None:
+        """Flat figures, with the `sample` at which they end."""
+        with self._lock:
+            self._reports.append((topic, report, sample_zero_timestamp))
+            while len(self._reports) > self._report_capacity:
+                self._reports.popleft()
                 self._dropped += 1
 
     def announce(self) -> None:
@@ -91,18 +96,17 @@ class Outbox:
         with self._lock:
             self._taken += 1
             # Estimates go first, for their latency; under a backlog metrics still get a turn.
-            if self._samples and not (self._windows and self._taken % 10 == 0):
+            if self._samples and not (self._reports and self._taken % 10 == 0):
                 samples = self._take_samples()
-            elif self._windows:
-                samples, (model, window, zero) = None, self._windows.popleft()
+            elif self._reports:
+                samples, (topic, report, zero) = None, self._reports.popleft()
             else:
                 self._taker_waits = True
                 return None
         if samples is None:
-            timestamp = zero + window.last_sample / self._rate_hz
-            return Outgoing(
-                f"metrics/{model}", [encode(metrics_content(window, self._rate_hz, timestamp))], timestamp
-            )
+            content = metrics_content(report, self._rate_hz) if isinstance(report, Window) else report
+            timestamp = zero + content["sample"] / self._rate_hz
+            return Outgoing(topic, [encode({"timestamp": timestamp} | content)], timestamp)
         stream = samples.stream
         last_sample = samples.first_sample + (samples.signals.shape[1] - 1) * stream.step
         timestamp = samples.sample_zero_timestamp + last_sample / self._rate_hz
@@ -118,7 +122,7 @@ class Outbox:
         with self._lock:
             self._dropped += len(self)
             self._samples.clear()
-            self._windows.clear()
+            self._reports.clear()
             self._sample_messages = 0
 
     def _take_samples(self) -> _Samples:

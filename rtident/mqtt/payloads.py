@@ -70,10 +70,9 @@ class Stream:
         )
 
 
-def metrics_content(window: Window, rate_hz: float, timestamp: float) -> dict[str, Any]:
+def metrics_content(window: Window, rate_hz: float) -> dict[str, Any]:
     scores, outlier_share = window.figures()
     return {
-        "timestamp": timestamp,
         "sample": window.last_sample,
         "window_s": window.samples / rate_hz,
         "rmse": scores.tracking.rmse,
@@ -84,6 +83,7 @@ def metrics_content(window: Window, rate_hz: float, timestamp: float) -> dict[st
         "frozen_max_abs_error": scores.frozen.max_abs_error,
         "q": window.q,
         "outlier_share": outlier_share,
+        "learning": window.learning,
         "state": window.state.value,
         "state_code": _STATE_CODES[window.state],
     }

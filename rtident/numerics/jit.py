@@ -11,3 +11,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Compile on first use, cache on disk, and release the GIL while running."""
     return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """For a part of a kernel that runs once a sample, where a call would cost as much as the work."""
+    return cast(_Function, numba.njit(cache=True, error_model="numpy", forceinline=True)(function))

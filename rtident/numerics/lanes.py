@@ -3,17 +3,20 @@
 LLVM does not vectorise loops as short as a delay line, so these intrinsics emit vector code directly. It
 maps them to whatever the processor has: one AVX-512 register, two AVX2 or four NEON ones.
 
-numba's cache watches only a kernel's own file: after a change here, touch `efln_kernel.py`.
+numba's cache watches only a kernel's own file: after a change here, delete the `.nbi` files.
 """
 
 import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from rtident.base.block import Floats
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -32,6 +35,13 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 _LANES = _LanesType()
+
+
+def aligned_zeros(rows: int, columns: int) -> Floats:
+    """Beginning at a cache line: a vector that straddles two takes twice as long to store."""
+    room = np.zeros(rows * columns + WIDTH)
+    skip = -room.ctypes.data // room.itemsize % WIDTH
+    return room[skip : skip + rows * columns].reshape(rows, columns)
 
 
 def _typed_intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,6 +69,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
+def _flat_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+
+
 @_typed_intrinsic
 def load(_: Any, array: Any, row: Any, column: Any) -> Any:
     """array[row, column : column + WIDTH] of a C-ordered float64 array, unchecked."""
@@ -79,12 +94,36 @@ def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @_typed_intrinsic
+def load_at(_: Any, array: Any, index: Any) -> Any:
+    """Like `load`, by the index into the flattened array: a row length known at compile time is faster."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_flat_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
+
+    return _LANES(array, types.intp), emit
+
+
+@_typed_intrinsic
+def store_at(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _flat_address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _LANES), emit
+
+
+@_typed_intrinsic
 def broadcast(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_constant(0.0), arguments[0], ir.IntType(32)(0))
         return _shuffle(builder, first, [0] * WIDTH)
 
     return _LANES(types.float64), emit
+
+
+@_typed_intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    return _LANES(_LANES, _LANES), lambda context, builder, signature, arguments: builder.fadd(*arguments)
 
 
 @_typed_intrinsic

@@ -63,6 +63,14 @@ def errors_of(sums: Floats, row: int) -> Errors:
 
 
 @kernel
+def widen(ends: Floats, u: Floats, error: Floats) -> None:
+    """Let `ends` take in each u that has an error, and so was learnt from."""
+    for i in range(len(u)):
+        if math.isfinite(error[i]):
+            ends[0], ends[1] = min(ends[0], u[i]), max(ends[1], u[i])
+
+
+@kernel
 def merge(sums: Floats, more: Floats) -> None:
     """Add the table of another stretch."""
     for row in range(len(sums)):

@@ -1,20 +1,26 @@
 """A model: everything needed to predict, or to go on learning."""
 
-from typing import Annotated, Literal, Self
+import warnings
+from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
-from rtident.base.block import Floats
+from rtident.base.block import Floats, Range
 from rtident.base.errors import InputError
 from rtident.base.settings import Section
-from rtident.numerics.efln import MAX_ORDER, MAX_TAPS, EflnIsr, as_signal
+from rtident.numerics.efln import MAX_ORDER, MAX_TAPS, as_signal
+from rtident.numerics.hysteresis import terms
 from rtident.numerics.scaling import Scaling
 
-Kind = Literal["efln-isr"]
-DEFAULT_KIND: Kind = "efln-isr"
+FilterKind = Literal["efln-isr"]
+Kind = Literal[FilterKind, "hysteresis"]
+KINDS: tuple[str, ...] = get_args(Kind)
+DEFAULT_KIND: FilterKind = "efln-isr"
+MAX_DELAY_SAMPLES = 500
 _RATE_TOLERANCE = 1e-3
+_EXTRAPOLATION_MARGIN = 0.05
 
 Taps = Annotated[int, Field(ge=1, le=MAX_TAPS)]
 Order = Annotated[int, Field(ge=0, le=MAX_ORDER)]
@@ -43,39 +49,104 @@ class Units(Section):
     measured: str = ""
 
 
-class Model(Section):
-    """An identified model in physical units. Its fields are those of a model file."""
+class Memory(Section):
+    memory_s: PositiveFloat | None = None  # None forgets nothing
 
-    kind: Kind
+
+class Dynamics(Section):
+    delay_samples: float = Field(0.0, ge=0, le=MAX_DELAY_SAMPLES)
+    resonance_hz: PositiveFloat | None = None
+    damping_ratio: Annotated[float, Field(ge=1e-4, le=100)] | None = None
+
+    def mode(self, rate_hz: float) -> tuple[float, float] | None:
+        """The frequency in cycles per sample, and the damping ratio."""
+        if self.resonance_hz is None or self.damping_ratio is None:
+            return None
+        return self.resonance_hz / rate_hz, self.damping_ratio
+
+
+class Model(Section):
+    """An identified model in physical units. Its fields are those of a model file; each kind adds some."""
+
+    kind: str
     rate_hz: float = Field(gt=0)
     units: Units
     scaling: Scaling
-    structure: Structure
-    learning: Learning
     weights: tuple[float, ...]
-    q: float
-    trained_samples: int = Field(ge=0)
+    trained_samples: int = Field(0, ge=0)
+    trained_range: Range | None = None  # of the drive
 
-    @model_validator(mode="after")
-    def _check_weight_count(self) -> Self:
-        if len(self.weights) != self.structure.weight_count:
-            raise ValueError(
-                f"weights: this structure needs {self.structure.weight_count}, not {len(self.weights)}"
-            )
+    @property
+    def drive_range(self) -> Range:
+        """The drive values that the model was learnt on."""
+        return self.trained_range or self.scaling.drive_range
+
+    def predict(self, drive: ArrayLike, rate_hz: float | None = None) -> Floats:
+        """The displacement for a drive, starting from rest at its first value.
+
+        The drive must be sampled at the model's rate; give `rate_hz` to have that checked. It warns of a
+        drive outside `drive_range`.
+        """
+        from rtident.numerics.predictor import Predictor
+
+        if rate_hz is not None:
+            check_rate(self, rate_hz)
+        drive = as_signal(drive, "drive")
+        if outside := count_outside(self, drive):
+            warnings.warn(describe_outside(self, outside), stacklevel=2)
+        return Predictor(self).process(drive)
+
+    def compensate(self, target: ArrayLike, rate_hz: float | None = None) -> Floats:
+        """The drive that gives this displacement, starting from rest at its first value."""
+        from rtident.numerics.hysteresis.inverse import check_invertible, compensate_pieces
+
+        if rate_hz is not None:
+            check_rate(self, rate_hz)
+        pieces = compensate_pieces(check_invertible(self), [as_signal(target, "target")])
+        return np.concatenate([np.empty(0), *(drive for _, drive in pieces)])
+
+    def _check_weight_count(self, count: int) -> Self:
+        if len(self.weights) != count:
+            raise ValueError(f"weights: this structure needs {count}, not {len(self.weights)}")
         return self
 
-    def predict(self, drive: ArrayLike) -> Floats:
-        """The displacement for a drive sampled at `rate_hz`, starting from rest at its first value."""
-        return Predictor(self).process(as_signal(drive, "drive"))
+
+class FilterModel(Model):
+    kind: FilterKind
+    structure: Structure
+    learning: Learning
+    q: float = 0.0
+
+    @model_validator(mode="after")
+    def _check_weights(self) -> Self:
+        return self._check_weight_count(self.structure.weight_count)
 
 
-def blank_model(
-    rate_hz: float, units: Units, scaling: Scaling, structure: Structure, learning: Learning, q: float = 0.0
-) -> Model:
-    return Model(
-        kind=DEFAULT_KIND, rate_hz=rate_hz, units=units, scaling=scaling, structure=structure,
-        learning=learning, weights=(0.0,) * structure.weight_count, q=q, trained_samples=0,
-    )  # fmt: skip
+class HysteresisModel(Model):
+    kind: Literal["hysteresis"]
+    dynamics: Dynamics
+    learning: Memory
+
+    @model_validator(mode="after")
+    def _check_weights_and_mode(self) -> Self:
+        mode = self.dynamics.mode(self.rate_hz)
+        if mode and not 1e-5 <= mode[0] <= 0.5:
+            raise ValueError("dynamics.resonance_hz: must lie from 1e-5 to 0.5 times rate_hz")
+        return self._check_weight_count(terms.COUNT)
+
+
+def count_outside(model: Model, drive: Floats) -> int:
+    low, high = model.drive_range
+    margin = _EXTRAPOLATION_MARGIN * (high - low)
+    return int(np.count_nonzero((drive < low - margin) | (drive > high + margin)))
+
+
+def describe_outside(model: Model, count: int) -> str:
+    low, high = model.drive_range
+    return (
+        f"{count:,} drive values lie outside {low:.4g} to {high:.4g}, where the model was learnt. "
+        "The estimates there, and for a while after, are extrapolated"
+    )
 
 
 def check_rate(model: Model, rate_hz: float) -> None:
@@ -97,33 +168,3 @@ def check_units(model: Model, units: Units) -> None:
 def _spelling(unit: str) -> str:
     unit = unit.casefold().replace("μ", "u")
     return {"volt": "v", "volts": "v", "micron": "um", "microns": "um"}.get(unit, unit)
-
-
-def build_filter(model: Model, *, learning: bool) -> EflnIsr:
-    steps = model.learning if learning else Learning(mu_w=0, mu_q=0)
-    efln = EflnIsr(model.structure.taps, model.structure.order, steps.mu_w, steps.mu_q, steps.lam, model.q)
-    efln.weights = model.weights
-    return efln
-
-
-def rest_at_first(efln: EflnIsr, u: Floats, *, known: bool = True) -> bool:
-    """Fill the delay line with the first usable input; False if there is none yet."""
-    usable = np.flatnonzero(np.isfinite(u))
-    if len(usable):
-        efln._rest_at(float(u[usable[0]]), known=known)
-    return bool(len(usable))
-
-
-class Predictor:
-    """A model with learning off, fed piece by piece."""
-
-    def __init__(self, model: Model) -> None:
-        self._scaling = model.scaling
-        self._filter = build_filter(model, learning=False)
-        self._started = False
-
-    def process(self, drive: Floats, *, after_gap: bool = False) -> Floats:
-        u, d = self._scaling.normalise(drive, np.zeros(len(drive)), np.zeros(len(drive), np.bool_))
-        if after_gap or not self._started:
-            self._started = rest_at_first(self._filter, u)
-        return self._scaling.to_measured(self._filter._run(u, d)[0])

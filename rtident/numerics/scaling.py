@@ -1,6 +1,7 @@
 """Between physical units and the ranges in which the filter works."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -24,6 +25,20 @@ class Scaling(Section):
     @property
     def measured_half_span(self) -> float:
         return (self.measured_range[1] - self.measured_range[0]) / 2
+
+    @property
+    def zero_drive(self) -> float:
+        """Where a drive of zero lies, normalised; at most half a range beyond the range."""
+        low, high = self.drive_range
+        return min(max(-low / (high - low) - 0.5, -1.0), 1.0)
+
+    def normalise_drive(self, drive: Any) -> Any:
+        low, high = self.drive_range
+        return (drive - low) / (high - low) - 0.5
+
+    def to_drive(self, u: Any) -> Any:
+        low, high = self.drive_range
+        return (u + 0.5) * (high - low) + low
 
     def normalise(self, drive: Floats, measured: Floats, railed: Flags) -> tuple[Floats, Floats]:
         """u and d, with NaN for every value that must not be learnt from."""

@@ -9,14 +9,15 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from rtident.base.errors import InputError
-from rtident.base.settings import Name, Section, choices, validate
-from rtident.drive.excitation import KINDS, Excitation
-from rtident.driver import Calibration, Driver, Request
+from rtident.base.settings import Name, Section, kind_of, validate
+from rtident.drive.excitation import Excitation, read_excitation
+from rtident.driver import Calibration, Driver, Request, WaveformDriver
 from rtident.files.decoding import read_text
 from rtident.numerics.model import DEFAULT_KIND
 from rtident.rig.broker import MqttSettings, check_url
 from rtident.rig.models import ModelSettings
 from rtident.rig.physics import Amplifier, Limits, Sensor, drive_limits, missing_output_keys
+from rtident.rig.schedule import CompensationSettings, Schedule
 
 _MAX_BYTES = 1 << 20
 _PHYSICAL_TABLES = ("limits", "amplifier", "sensor")
@@ -29,6 +30,8 @@ class RigSettings(Section):
     duration_s: float | None = Field(None, gt=0, le=1e9)
     driver: dict[str, Any]
     excitation: dict[str, Any] | None = None
+    schedule: Schedule | None = None
+    compensation: CompensationSettings | None = None
     limits: Limits | None = None
     amplifier: Amplifier | None = None
     sensor: Sensor | None = None
@@ -36,6 +39,10 @@ class RigSettings(Section):
         default_factory=lambda: {str(DEFAULT_KIND): ModelSettings()}, min_length=1, max_length=16
     )
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
+
+    @property
+    def planned_s(self) -> float | None:
+        return self.duration_s or (self.schedule.duration_s if self.schedule else None)
 
     @model_validator(mode="after")
     def _check_names_differ(self) -> Self:
@@ -50,6 +57,7 @@ class Rig:
     driver: Driver
     excitation: Excitation | None
     request: Request
+    validation: Excitation | None = None
 
     def in_force(self) -> dict[str, Any]:
         """The settings with their defaults filled in. They hold no password."""
@@ -58,7 +66,7 @@ class Rig:
             mode="json", exclude_none=True
         )
         if self.excitation:
-            content["excitation"] = self.excitation.model_dump(mode="json", exclude_none=True)
+            content["excitation"] = self.excitation.model_dump(mode="json", exclude_none=True, by_alias=True)
         return content
 
 
@@ -104,10 +112,27 @@ def build_rig(content: dict[str, Any], folder: Path = Path()) -> Rig:
         )
         if driver.has_output:
             limits = drive_limits(settings.limits, amplifier)
-            kind = _kind_of(settings.excitation, "excitation", list(KINDS))
-            excitation = validate(KINDS[kind], settings.excitation, key="excitation", folder=folder)
+            as_target = settings.compensation is not None
+            excitation = read_excitation(settings.excitation, "excitation", folder, as_target=as_target)
     block_s = settings.block_ms and settings.block_ms / 1e3
-    return Rig(settings, driver, excitation, Request(settings.rate_hz, block_s, calibration, limits))
+    request = Request(settings.rate_hz, block_s, calibration, limits)
+    table = settings.schedule and settings.schedule.validation
+    validation = None if table is None else read_excitation(table, "schedule.validation", folder)
+    _check_output_can_follow(settings, driver)
+    return Rig(settings, driver, excitation, request, validation)
+
+
+def _check_output_can_follow(settings: RigSettings, driver: Driver) -> None:
+    if settings.schedule and settings.compensation:
+        raise InputError("schedule: a run either identifies or compensates. Remove [schedule]")
+    own_signals = {"compensation": settings.compensation}
+    for key, given in (
+        own_signals | {"schedule.validation": settings.schedule and settings.schedule.validation}
+    ).items():
+        if given and (not driver.has_output or isinstance(driver, WaveformDriver)):
+            raise InputError(
+                f"{key}: needs a driver that takes its output sample by sample. Remove the table"
+            )
 
 
 def _validate_whole(content: dict[str, Any], driver: Driver, folder: Path) -> RigSettings:
@@ -124,7 +149,7 @@ def _validate_whole(content: dict[str, Any], driver: Driver, folder: Path) -> Ri
 
 def build_driver(table: object, folder: Path) -> Driver:
     found = {point.name: point for point in entry_points(group="rtident.drivers")}
-    kind = _kind_of(table, "driver", sorted(found))
+    kind = kind_of(table, "driver", sorted(found))
     assert isinstance(table, dict)
     try:
         driver_class: type[Driver] = found[kind].load().variant(table)
@@ -132,15 +157,6 @@ def build_driver(table: object, folder: Path) -> Driver:
         raise InputError(f"driver.kind: {kind!r} cannot be loaded: {error}. Install what it needs") from None
     options = {key: value for key, value in table.items() if key != "kind"}
     return driver_class(validate(driver_class.Settings, options, key="driver", folder=folder))
-
-
-def _kind_of(table: object, key: str, valid: list[str]) -> str:
-    kind = table.get("kind") if isinstance(table, dict) else None
-    if kind is None:
-        raise InputError(f"{key}.kind: is missing from the table [{key}]. {choices('', valid)}")
-    if kind not in valid:
-        raise InputError(f"{key}.kind: there is no {kind!r}. {choices(kind, valid)}")
-    return str(kind)
 
 
 def _with_defaults(content: dict[str, Any], driver: Driver) -> dict[str, Any]:

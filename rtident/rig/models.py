@@ -1,21 +1,29 @@
 """A `[models.NAME]` table, and the model that an estimator starts from."""
 
 from collections.abc import Callable
+from typing import Any
+
+from pydantic import PositiveFloat
 
 from rtident.base.errors import InputError
 from rtident.base.settings import Ends, RigPath, Section
 from rtident.files.model_file import load_model
+from rtident.numerics.hysteresis import terms
 from rtident.numerics.model import (
     DEFAULT_KIND,
+    KINDS,
+    Dynamics,
+    FilterModel,
+    HysteresisModel,
     Kind,
     Learning,
+    Memory,
     Model,
     NotNegative,
     Order,
     Structure,
     Taps,
     Units,
-    blank_model,
     check_rate,
     check_units,
 )
@@ -25,49 +33,72 @@ from rtident.numerics.scaling import Scaling
 class ModelSettings(Section):
     """What is left out comes from the warm-start model, or else from the paper and the rig."""
 
-    kind: Kind = DEFAULT_KIND
+    kind: Kind | None = None
     taps: Taps | None = None
     order: Order | None = None
     mu_w: NotNegative | None = None
     mu_q: NotNegative | None = None
     lam: NotNegative | None = None
+    memory_s: PositiveFloat | None = None
     drive_range: Ends | None = None
     measured_range: Ends | None = None
     warm_start: RigPath | None = None
 
-    def stated(self, part: type[Section]) -> dict[str, object]:
-        return self.model_dump(include=set(part.model_fields), exclude_none=True)
+    def stated(self, *parts: type[Section]) -> dict[str, Any]:
+        return self.model_dump(
+            include={key for part in parts for key in part.model_fields}, exclude_none=True
+        )
 
 
 def starting_model(
+    name: str | None,
     settings: ModelSettings,
     rate_hz: float,
     units: Units,
     default_scaling: Callable[[], Scaling],
     warm_start: Model | None = None,
 ) -> Model:
+    """A name that is a kind stands for that kind, unless the settings give another."""
     warm_start = warm_start or (load_model(settings.warm_start) if settings.warm_start else None)
+    kind = settings.kind or (name if name in KINDS else warm_start.kind if warm_start else DEFAULT_KIND)
+    foreign = settings.stated(Structure, Learning) if kind == "hysteresis" else settings.stated(Memory)
+    if foreign:
+        raise InputError(f"{', '.join(foreign)}: does not apply to a model of the kind {kind}. Leave it out")
     if warm_start:
+        if warm_start.kind != kind:
+            raise InputError(f"the warm-start model is of the kind {warm_start.kind}, not {kind}")
         return _continue_from(warm_start, settings, rate_hz, units)
     ranges = settings.stated(Scaling)
     scaling = Scaling.model_validate(ranges if len(ranges) == 2 else default_scaling().model_dump() | ranges)
+    common = {"kind": kind, "rate_hz": rate_hz, "units": units, "scaling": scaling}
+    if kind == "hysteresis":
+        own = {"weights": (0.0,) * terms.COUNT, "dynamics": Dynamics(), "learning": settings.stated(Memory)}
+        return HysteresisModel.model_validate(common | own)
     structure = Structure.model_validate(settings.stated(Structure))
-    return blank_model(rate_hz, units, scaling, structure, Learning.model_validate(settings.stated(Learning)))
+    own = {"weights": (0.0,) * structure.weight_count, "learning": settings.stated(Learning)}
+    return FilterModel.model_validate(common | own | {"structure": structure})
+
+
+def tuning_of(model: Model) -> dict[str, Any]:
+    """The model's settings, as the keys of its table."""
+    content = model.model_dump(exclude_none=True)
+    return {"kind": model.kind} | content.get("structure", {}) | content["learning"] | content["scaling"]
 
 
 def _continue_from(model: Model, settings: ModelSettings, rate_hz: float, units: Units) -> Model:
+    assert isinstance(model, FilterModel | HysteresisModel)
     check_rate(model, rate_hz)
-    for part in (model.structure, model.scaling):
-        for key, value in settings.stated(type(part)).items():
-            if value != getattr(part, key):
-                raise InputError(
-                    f"{key} is {value}, but the warm-start model's weights belong to {getattr(part, key)}. "
-                    f"Leave out {key}"
-                )
+    present = tuning_of(model)
+    for key, value in settings.stated(Structure, Scaling).items():
+        if value != present[key]:
+            raise InputError(
+                f"{key} is {value}, but the warm-start model's weights belong to {present[key]}. Leave "
+                f"out {key}"
+            )
     check_units(model, units)
     return model.model_copy(
         update={
-            "learning": model.learning.model_copy(update=settings.stated(Learning)),
+            "learning": model.learning.model_copy(update=settings.stated(Learning, Memory)),
             "rate_hz": rate_hz,
             "units": Units(
                 drive=units.drive or model.units.drive, measured=units.measured or model.units.measured

@@ -1,8 +1,11 @@
 """Keeping a driver's output fed, and knowing at which sample the run ends."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
-from rtident.base.block import Block, Event
+import numpy as np
+
+from rtident.base.block import Block, Event, Floats
 from rtident.drive.limiter import DriveLimits
 from rtident.drive.program import Program
 from rtident.drive.waveforms import Waveform
@@ -82,7 +85,9 @@ class QueuedOutput(Output):
         limits: DriveLimits,
         samples: int | None,
         delay_samples: int,
+        later: Sequence[tuple[int, Waveform]] = (),
     ) -> None:
+        self._limits, self._rate_hz, self._delay_samples = limits, device.rate_hz, delay_samples
         self._driver, self._lead_samples = driver, device.lead_samples
         self.start_v = limits.safe_v if device.start_v is None else device.start_v
         self.found_live = held_output_warning(device, limits) is not None
@@ -94,6 +99,7 @@ class QueuedOutput(Output):
             samples,
             delay_samples + 1,
             fade_in_samples(device),
+            later,
         )
 
     @property
@@ -123,7 +129,12 @@ class QueuedOutput(Output):
         self._place_end()
 
     def park(self) -> None:
-        self._driver.park(self._program.rescue_ramp)
+        self._driver.park(lambda held_v: self._limits.rescue_ramp(held_v, self._rate_hz))
+
+    def target_of(self, block: Block) -> Floats:
+        """The displacement that was wanted at an aligned block's samples."""
+        first = block.first_sample - self._delay_samples - self.held_samples
+        return self._program.target_at(np.arange(first, first + len(block), dtype=np.float64))
 
     def _place_end(self) -> None:
         program = self._program
@@ -163,4 +174,4 @@ class FadedOutput(Output):
             self.end_sample = next_sample + round(_REST_S * self._rate_hz) + 1
 
     def park(self) -> None:
-        self._driver.park(lambda held_v: self._limits.ramp_to_safe(held_v, self._rate_hz))
+        self._driver.park(lambda held_v: self._limits.rescue_ramp(held_v, self._rate_hz))

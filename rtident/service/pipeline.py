@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from rtident.base.block import Block, Event, Floats
+from rtident.base.block import Action, Block, Change, Event, Floats
 from rtident.base.errors import RigError
-from rtident.files.run_folder import RAMP_DOWN
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.payloads import Stream
 from rtident.numerics.estimator import Estimator, Window
 from rtident.numerics.model import Model
 from rtident.service.plan import Plan
+from rtident.service.positioning import Positioning
 from rtident.service.recorder import Recorder
+from rtident.service.timeline import Timeline
 
 _MAX_CLOCK_DRIFT = 2e-4
 _MODEL_PERIOD_S = 1.0
@@ -40,6 +41,8 @@ class Pipeline:
         self._streams = {
             name: Stream.of(name, m.scaling, rate_hz, decimate) for name, m in plan.models.items()
         }
+        self.timeline = Timeline(plan.schedule)
+        self._target_of, self._positioning = plan.target_of, Positioning(rate_hz)
         self._failed: set[str] = set()
         self._sample_zero_timestamp = float("inf")
         now = time.monotonic()
@@ -49,11 +52,6 @@ class Pipeline:
         self._recorder.put_event(event)
         if show:
             self.show(event)
-
-    def note_ramp_down(self, sample: int) -> None:
-        for estimator in self._estimators:
-            estimator.keep_model_at = sample
-        self.log(Event(sample, RAMP_DOWN, "the ramp to the safe level begins"), show=False)
 
     def note_gap(self, next_sample: int) -> None:
         if (lost := next_sample - self.next_sample) > 0:
@@ -69,9 +67,15 @@ class Pipeline:
         began = time.perf_counter()
         self.note_gap(block.first_sample)
         self._place_in_time(block)
-        self._recorder.put_samples(
-            block, [self._estimate(estimator, block) for estimator in self._estimators]
-        )
+        for change in self.timeline.take_due(block.end_sample):
+            self._hand_over(change)
+        channels = [self._estimate(estimator, block) for estimator in self._estimators]
+        self.timeline.stretches.note(block, channels)
+        if self._target_of:
+            channels.append(target := self._target_of(block))
+            if figures := self._positioning.add(block, target):
+                self._outbox.put_report("positioning", figures, self._sample_zero_timestamp)
+        self._recorder.put_samples(block, channels)
         self.samples += len(block)
         self.next_sample = block.end_sample
         if time.monotonic() >= self._models_due:
@@ -95,10 +99,21 @@ class Pipeline:
             self._kept_due = now + _KEPT_PERIOD_S
             self._recorder.put_checkpoints(f"{self.next_sample:012}", self.models)
 
-    def scores(self) -> dict[str, dict[str, Any]]:
-        return {
+    def results(self) -> dict[str, Any]:
+        """For the summary, once sampling has ended."""
+        models = {
             e.name: asdict(e.scores()) | {"rejected_samples": e.rejected_samples} for e in self._estimators
         }
+        for name, verdict in self.timeline.stretches.evidence.verdicts(self.models).items():
+            models[name]["verdict"] = asdict(verdict)
+        return {"models": models} | ({"positioning": self._positioning.overall()} if self._target_of else {})
+
+    def _hand_over(self, change: Change) -> None:
+        for estimator in self._estimators:
+            estimator.plan(change)
+        self._recorder.put_event(change)
+        if change.action is not Action.RAMP_DOWN:
+            self.show(Event(change.sample, change.action, change.message, change.model))
 
     def _place_in_time(self, block: Block) -> None:
         """No block arrives before it was sampled, so the earliest arrivals show the device's clock."""

@@ -1,20 +1,26 @@
 """Everything about a run that is settled, checked and compiled before the output moves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtident.base.block import Block, Range
+from rtident.base.block import Block, Change, Floats, Range
 from rtident.base.errors import InputError
-from rtident.drive.waveforms import Waveform
+from rtident.drive.waveforms import Waveform, constant
 from rtident.driver import DeviceInfo, WaveformDriver
+from rtident.files.model_file import load_model
 from rtident.numerics.estimator import Estimator
-from rtident.numerics.model import Model, Units
+from rtident.numerics.model import Model, Units, check_rate, check_units
 from rtident.numerics.scaling import Scaling
 from rtident.rig.load import Rig
 from rtident.rig.models import starting_model
+from rtident.rig.schedule import default_validation
 from rtident.service.interlocks import Interlocks
 from rtident.service.outputs import FadedOutput, NoOutput, Output, QueuedOutput
+
+Playlist = list[tuple[int, Waveform]]  # each with the sample at which it takes over
+_WARM_UP_SAMPLES = 1000
 
 
 @dataclass(frozen=True)
@@ -26,36 +32,79 @@ class Plan:
     output: Output
     interlocks: Interlocks | None
     models: dict[str, Model]
+    schedule: list[Change]
+    target_of: Callable[[Block], Floats] | None  # if the run compensates
 
 
 def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
     settings, limits, rate_hz = rig.settings, rig.request.limits, device.rate_hz
-    samples = max(1, round(settings.duration_s * rate_hz)) if settings.duration_s else None
+    duration_s = settings.planned_s
+    samples = max(1, round(duration_s * rate_hz)) if duration_s else None
+    expected = min(filter(None, (samples, device.total_samples)), default=None)
     delay_samples = device.delay_samples + (settings.sensor.delay_samples if settings.sensor else 0)
-    waveform = rig.excitation.waveform(rate_hz) if rig.excitation else None
-    device = replace(device, notes=device.notes + (waveform.notes if waveform else ()))
-    output: Output
+    units = Units(drive=device.drive_unit, measured=device.measured_unit)
     _check_sensor_range(rig, device)
-    if waveform and limits and isinstance(rig.driver, WaveformDriver):
-        output = FadedOutput(rig.driver, device, waveform, limits, samples)
-    elif waveform and limits:
-        output = QueuedOutput(rig.driver, device, waveform, limits, samples, delay_samples)
+    playlist = _playlist(rig, rate_hz, units, samples)
+    device = replace(device, notes=device.notes + tuple(note for _, w in playlist for note in w.notes))
+    output: Output
+    target_of = None
+    if playlist and limits and isinstance(rig.driver, WaveformDriver):
+        output = FadedOutput(rig.driver, device, playlist[0][1], limits, samples)
+    elif playlist and limits:
+        output = QueuedOutput(
+            rig.driver, device, playlist[0][1], limits, samples, delay_samples, playlist[1:]
+        )
+        target_of = output.target_of if settings.compensation else None
     else:
         output = NoOutput(samples)
-    units = Units(drive=device.drive_unit, measured=device.measured_unit)
     models = {}
     for name, model in settings.models.items():
         try:
             models[name] = starting_model(
-                model, rate_hz, units, lambda: _default_scaling(rig, device, waveform)
+                name, model, rate_hz, units, lambda: _default_scaling(rig, device, playlist)
             )
         except InputError as error:
             raise InputError(f"models.{name}: {error}") from None
-    expected = min(filter(None, (samples, device.total_samples)), default=None)
     interlocks = (
         Interlocks(settings.limits, settings.sensor, rate_hz) if settings.limits and settings.sensor else None
     )
-    return Plan(device, units, delay_samples, expected, output, interlocks, models)
+    schedule = settings.schedule.changes(expected) if settings.schedule and expected else []
+    return Plan(device, units, delay_samples, expected, output, interlocks, models, schedule, target_of)
+
+
+def _playlist(rig: Rig, rate_hz: float, units: Units, samples: int | None) -> Playlist:
+    if not (rig.excitation and (limits := rig.request.limits)):
+        return []
+    waveform, settings = rig.excitation.waveform(rate_hz), rig.settings
+    if settings.compensation:
+        from rtident.drive.compensation import Compensation
+        from rtident.numerics.hysteresis.inverse import check_invertible
+
+        try:
+            model = check_invertible(load_model(settings.compensation.model))
+            check_rate(model, rate_hz)
+            check_units(model, units)
+            waveform = Compensation(model, waveform, limits, samples).waveform()
+            limits.check(waveform)
+        except InputError as error:
+            raise InputError(f"compensation: {error}") from None
+    if not (settings.schedule and samples) or isinstance(rig.driver, WaveformDriver):
+        return [(0, waveform)]
+    learn_at, validate_at = settings.schedule.turns(samples)
+    if waveform.samples is not None and waveform.samples < validate_at - learn_at:
+        raise InputError(
+            "schedule: the excitation ends before the learning does. Set excitation.repeat = true"
+        )
+    try:
+        validation = (
+            rig.validation.waveform(rate_hz) if rig.validation else default_validation(waveform, rate_hz)
+        )
+        if rig.validation:
+            limits.check(validation)
+    except InputError as error:
+        raise InputError(f"schedule.validation: {error}") from None
+    settling = [(0, constant((waveform.low_v + waveform.high_v) / 2))] if learn_at else []
+    return [*settling, (learn_at, waveform), (validate_at, validation)]
 
 
 def _check_sensor_range(rig: Rig, device: DeviceInfo) -> None:
@@ -70,8 +119,8 @@ def _check_sensor_range(rig: Rig, device: DeviceInfo) -> None:
             )
 
 
-def _default_scaling(rig: Rig, device: DeviceInfo, waveform: Waveform | None) -> Scaling:
-    drive_range = device.drive_range or _drive_range(rig, waveform)
+def _default_scaling(rig: Rig, device: DeviceInfo, playlist: Playlist) -> Scaling:
+    drive_range = device.drive_range or _drive_range(rig, playlist)
     sensor = rig.settings.sensor
     measured_range = (sensor.range_um if sensor else None) or device.measured_range
     if not measured_range and device.um_per_v:
@@ -81,10 +130,11 @@ def _default_scaling(rig: Rig, device: DeviceInfo, waveform: Waveform | None) ->
     return Scaling(drive_range=drive_range, measured_range=measured_range)
 
 
-def _drive_range(rig: Rig, waveform: Waveform | None) -> Range:
+def _drive_range(rig: Rig, playlist: Playlist) -> Range:
     """All that the drive will visit, ramps included."""
-    if waveform and (limits := rig.request.limits):
-        low_v, high_v = min(waveform.low_v, limits.safe_v), max(waveform.high_v, limits.safe_v)
+    if playlist and (limits := rig.request.limits):
+        levels_v = [limits.safe_v, *(level_v for _, w in playlist for level_v in (w.low_v, w.high_v))]
+        low_v, high_v = min(levels_v), max(levels_v)
         if high_v - low_v > 1e-6:
             return low_v, high_v
     if not rig.settings.limits:
@@ -92,13 +142,17 @@ def _drive_range(rig: Rig, waveform: Waveform | None) -> Range:
     return rig.settings.limits.min_v, rig.settings.limits.max_v
 
 
-def load_kernels(model: Model) -> None:
-    """Run a throw-away estimator, so that nothing is compiled or imported with the drive on."""
+def load_kernels(plan: Plan) -> None:
+    """Run throw-away estimators, so that nothing is compiled or imported with the drive on."""
+    for model in {model.kind: model for model in plan.models.values()}.values():
+        _warm_up(model)
+
+
+def _warm_up(model: Model) -> None:
     estimator = Estimator("warm-up", model.model_copy(update={"rate_hz": 1000.0}))
-    # A signal that stalls it takes in the recovery path as well.
+    # A signal that stalls a filter takes in the recovery, and one of this length the search for dynamics.
     low, high = model.scaling.measured_range
-    drive, measured = (
-        np.linspace(*model.scaling.drive_range, 400),
-        np.linspace(low, high, 400) + 20 * (high - low),
-    )
-    estimator.process(Block(0, drive, measured, np.zeros(400, np.bool_))).windows[0].figures()
+    drive = np.linspace(*model.scaling.drive_range, _WARM_UP_SAMPLES)
+    measured = low + (high - low) * (20 + np.sin(np.arange(_WARM_UP_SAMPLES) / 20))
+    estimator.process(Block(0, drive, measured, np.zeros(len(drive), np.bool_))).windows[0].figures()
+    estimator.model()

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from rtident.base.block import Block, Event, Floats
+from rtident.base.block import Block, Change, Event, Floats
 from rtident.base.errors import RigError, describe_os_error
 from rtident.files.run_writer import RunWriter
 from rtident.numerics.model import Model
@@ -50,7 +50,7 @@ class Recorder:
                 if self.backlog_samples >= _SEGMENT_SAMPLES:
                     self._changed.notify_all()
 
-    def put_event(self, event: Event) -> None:
+    def put_event(self, event: Event | Change) -> None:
         self._put_job(partial(self._writer.write_event, event))
 
     def put_checkpoints(self, label: str, models: dict[str, Model]) -> None:

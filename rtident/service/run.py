@@ -23,9 +23,9 @@ from rtident.mqtt.embedded import HOST, USUAL_PORT, EmbeddedBroker
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.payloads import PROTOCOL_VERSION, metrics_content
 from rtident.mqtt.publisher import Publisher
-from rtident.numerics.model import Model
 from rtident.rig.broker import BrokerAccess
 from rtident.rig.load import Rig
+from rtident.rig.models import tuning_of
 from rtident.service.health import HealthMeter
 from rtident.service.outputs import held_output_warning
 from rtident.service.pipeline import Pipeline
@@ -124,7 +124,7 @@ class _Run:
         if warning := held_output_warning(device, self._rig.request.limits):
             self._observer.say(warning)
         plan = make_plan(self._rig, device)
-        load_kernels(next(iter(plan.models.values())))
+        load_kernels(plan)
         return plan
 
     def _describe(self, plan: Plan) -> dict[str, Any]:
@@ -137,7 +137,7 @@ class _Run:
             "units": plan.units.model_dump(),
             "models": list(plan.models),
             "settings": self._rig.in_force()
-            | {"models": {name: _tuning(m) for name, m in plan.models.items()}},
+            | {"models": {name: tuning_of(m) for name, m in plan.models.items()}},
         }
 
     def _status(self, state: str, reason: str) -> dict[str, Any]:
@@ -159,7 +159,7 @@ class _Run:
             "versions": versions | {"python": platform.python_version()},
         }
         try:
-            return RunWriter(self._folder, manifest, plan.models)
+            return RunWriter(self._folder, manifest, plan.models, with_target=plan.target_of is not None)
         except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
             raise InputError(str(disk_error(self._folder, error))) from None
         except OSError as error:
@@ -228,7 +228,7 @@ class _Run:
             "recorded_samples": recorder.recorded_samples,
             "held_samples": plan.output.held_samples,
             "units": plan.units.model_dump(),
-            "models": pipeline.scores(),
+            **await asyncio.to_thread(pipeline.results),
             "state": state,
             "reason": reason,
             "started_timestamp": sampler.started_timestamp,
@@ -259,16 +259,9 @@ class _Run:
     def _report(self, plan: Plan, pipeline: Pipeline, meter: HealthMeter, publisher: Publisher) -> None:
         health, rate_hz = meter.read(), plan.device.rate_hz
         self._publish_state(pipeline, health, publisher)
-        metrics = {
-            name: metrics_content(window, rate_hz, 0.0) for name, window in dict(pipeline.windows).items()
-        }
+        metrics = {name: metrics_content(window, rate_hz) for name, window in dict(pipeline.windows).items()}
         progress = pipeline.next_sample / plan.expected_samples if plan.expected_samples else None
         elapsed_s = pipeline.next_sample / rate_hz
         self._observer.show(
             Snapshot(progress, elapsed_s, plan.units.measured, publisher.connected, health, metrics)
         )
-
-
-def _tuning(model: Model) -> dict[str, Any]:
-    parts = (model.structure, model.learning, model.scaling)
-    return {"kind": model.kind} | {key: value for part in parts for key, value in part.model_dump().items()}

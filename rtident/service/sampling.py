@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from rtident.base.block import Block, Event
+from rtident.base.block import Action, Block, Change, Event
 from rtident.base.errors import InputError, RigError
 from rtident.driver import Driver
 from rtident.service.alignment import Aligner
@@ -62,7 +62,9 @@ class Sampler:
             pipeline.log(event)
         if output.ramp_down_sample is not None and not self._ramp_down_noted:
             self._ramp_down_noted = True
-            pipeline.note_ramp_down(output.ramp_down_sample)
+            pipeline.timeline.add(
+                Change(output.ramp_down_sample, Action.RAMP_DOWN, "the ramp to the safe level begins")
+            )
         block = self._aligner.align(block)
         if output.end_sample is not None and block.end_sample > output.end_sample:
             pipeline.note_gap(min(block.first_sample, output.end_sample))

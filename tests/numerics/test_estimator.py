@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtident.base.block import Block
+from rtident.base.block import Action, Block
+from rtident.base.block import Change as Planned
 from rtident.numerics.scaling import robust_range
 from sim_plant import Change, Noise, Plant
 from tests.support.signals import new_estimator, rms, sim_block, tones_v
@@ -44,7 +45,8 @@ def test_block_size_changes_nothing_even_across_recoveries(cuts):
     block = sim_block(tones_v(0.6), changes=(Change(at_s=0.3, offset_um=400),))
     block.drive[:3], block.measured[900] = np.nan, np.inf
     whole, split = new_estimator(2000.0, mu_w=3), new_estimator(2000.0, mu_w=3)
-    whole.keep_model_at = split.keep_model_at = 5555
+    for estimator in (whole, split):
+        estimator.plan(Planned(5555, Action.RAMP_DOWN))
     expected = whole.process(block)
     edges = [0, *sorted(cuts), len(block)]
     outcomes = [split.process(block.part(*edges[i : i + 2])) for i in range(len(edges) - 1)]
@@ -105,7 +107,7 @@ def test_recovers_from_divergence(learning, frequencies_hz):
 def test_divergence_goes_back_to_good_weights():
     block, estimator = sim_block(tones_v(5)), new_estimator()
     estimator.process(block.part(0, 45_000))
-    estimator._filter.weights = estimator._filter.weights + 50
+    estimator._learner._filter.weights = estimator._learner._filter.weights + 50
     (event,) = estimator.process(block.part(45_000, 46_000)).events
     assert "last good weights" in event.message
     assert rms((estimator.model().predict(block.drive) - block.measured)[10_000:]) < 3

@@ -121,3 +121,17 @@ def test_refuses_nonsense():
         Noise(stable_alpha=3)
     with pytest.raises(ValueError, match="finite"):
         Plant().process([np.nan])
+
+
+def test_the_preisach_stack_closes_its_inner_loops_and_is_not_symmetric():
+    actuator = Actuator(hysteresis="preisach", creep_per_decade=0)
+
+    def after(*turns_v):
+        plant = Plant(PlantParameters(actuator=actuator), rate_hz=1000)
+        return plant.process(np.repeat(turns_v, 50)).true_um[49::50]
+
+    assert after(120, 40, 90, 60, 90, 40)[-1] == pytest.approx(after(120, 40)[-1], abs=1e-6)  # wiped out
+    low, high = np.diff(after(150, 0, 40, 0))[-1], np.diff(after(150, 110, 150, 110))[-1]
+    assert abs(low / high - 1) > 0.02
+    _, top, down, bottom, up = after(0, 150, 75, 0, 75)
+    assert 0.1 < (down - up) / (top - bottom) < 0.16

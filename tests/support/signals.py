@@ -1,12 +1,17 @@
 """Records from the simulated plant, and estimators for them."""
 
+from functools import cache
+
 import numpy as np
 
+import rtident
 from rtident.base.block import Block
+from rtident.drive.excitation import Rich
 from rtident.numerics.estimator import Estimator
-from rtident.numerics.model import Learning, Structure, Units, blank_model
+from rtident.numerics.model import Units
 from rtident.numerics.scaling import Scaling
-from sim_plant import Plant, PlantParameters
+from rtident.rig.models import ModelSettings, starting_model
+from sim_plant import Actuator, Plant, PlantParameters, Sensor
 
 
 def tones_v(seconds, frequencies_hz=(10, 20, 40), rate_hz=10_000):
@@ -19,10 +24,30 @@ def sim_block(drive_v, **parameters):
     return Block(0, drive_v, response.measured_um, response.railed)
 
 
-def new_estimator(rate_hz=10_000.0, **learning):
+def new_estimator(rate_hz=10_000.0, **settings):
     scaling = Scaling(drive_range=(0, 135), measured_range=(0, 53))
-    return Estimator("m", blank_model(rate_hz, Units(), scaling, Structure(), Learning(**learning)))
+    return Estimator("m", starting_model(None, ModelSettings(**settings), rate_hz, Units(), lambda: scaling))
 
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def rich_v(seconds, rate_hz=10_000, high_hz=100):
+    """Fades in from 0 V, as a run does."""
+    waveform = Rich(kind="rich", offset_v=75, amplitude_v=60, high_hz=high_hz).waveform(rate_hz)
+    return faded(0, waveform.at(np.arange(float(round(seconds * rate_hz)))), rate_hz)
+
+
+def faded(start, signal, rate_hz=10_000):
+    return start + (signal - start) * np.minimum(np.arange(len(signal)) / (0.25 * rate_hz), 1)
+
+
+@cache
+def learnt_model(family="bouc-wen", delay_samples=0, **actuator):
+    parameters = PlantParameters(
+        actuator=Actuator(hysteresis=family, **actuator), sensor=Sensor(delay_samples=delay_samples)
+    )
+    drive_v = rich_v(4)
+    result = rtident.fit(drive_v, Plant(parameters).process(drive_v).measured_um, 1e4, models=["hysteresis"])
+    return result.models["hysteresis"].model.model_copy(update={"units": Units(drive="V", measured="um")})

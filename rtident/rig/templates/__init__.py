@@ -9,9 +9,13 @@ from rtident.base.settings import choices
 
 # A template is its parts, in order.
 _PARTS = {
-    "sim": ("sim", "excitation", "service"),
+    "sim": ("sim", "excitation", "schedule", "service"),
     "replay": ("replay", "service"),
-    **{driver: (driver, "output", "sensor", "service") for driver in ("ni", "serial", "visa")},
+    **{
+        driver: (driver, "output", "first-signal", "schedule", "sensor", "service")
+        for driver in ("ni", "serial")
+    },
+    "visa": ("visa", "output", "first-tones", "sensor", "service"),
     **{driver: (driver, "input", "sensor", "service") for driver in ("dataq", "text")},
 }
 
@@ -19,8 +23,16 @@ _PARTS = {
 def template(driver: str, name: str) -> str:
     if driver not in _PARTS:
         raise InputError(f"--driver: there is no template for {driver!r}. {choices(driver, list(_PARTS))}")
-    parts = [files(__name__).joinpath(f"{part}.toml").read_text("utf-8") for part in _PARTS[driver]]
+    parts = map(_read, _PARTS[driver])
     return f'name = "{check_name(name)}"  # topics are under rtident/<name>/\n' + "\n".join(parts)
+
+
+def demo_rig() -> str:
+    return _read("demo")
+
+
+def _read(part: str) -> str:
+    return files(__name__).joinpath(f"{part}.toml").read_text("utf-8")
 
 
 def write_template(path: Path, driver: str) -> None:

@@ -1,10 +1,10 @@
 """Stored samples, through the same estimators and metrics as a live run."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,6 @@ from rtident.base.block import Block, Event, Floats
 from rtident.base.errors import InputError
 from rtident.base.settings import choices
 from rtident.base.settings import validate as validate_settings
-from rtident.files.atomic import check_output, user_output
 from rtident.files.numbers import DecimalMark
 from rtident.files.record import Record, check_rate_hz, split_at_gaps
 from rtident.files.sources import Column, open_record
@@ -21,11 +20,9 @@ from rtident.files.table import Progress, ignore_progress
 from rtident.numerics.efln import as_signal
 from rtident.numerics.estimator import Estimator
 from rtident.numerics.metrics import Errors
-from rtident.numerics.model import DEFAULT_KIND, Kind, Model, Predictor, Units
+from rtident.numerics.model import DEFAULT_KIND, KINDS, Model, Units
+from rtident.numerics.verdict import Stretches, Verdict
 from rtident.rig.models import ModelSettings, starting_model
-
-_PREDICTION_HEADER = b"sample,time_s,drive,estimate\n"
-_EXTRAPOLATION_MARGIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,7 @@ class FittedModel:
     frozen: Errors
     estimate: Floats  # one per sample: before its update while learning, frozen afterwards
     rejected_samples: int
+    verdict: Verdict | None  # if there was a validation
 
 
 @dataclass(frozen=True)
@@ -53,13 +51,14 @@ def fit(
     measured: ArrayLike,
     rate_hz: float,
     *,
+    models: Sequence[str] = (),
     validate: float | None = None,
     warm_start: Model | None = None,
     settings: dict[str, Any] | None = None,
 ) -> FitResult:
     """Learn a model from arrays in physical units.
 
-    `validate` is the share at the end that the model does not learn from.
+    `models` names the kinds to learn. `validate` is the share at the end that the model does not learn from.
     `settings` has the keys of a rig file's model.
     """
     drive, measured = as_signal(drive, "drive"), as_signal(measured, "measured")
@@ -71,7 +70,7 @@ def fit(
     record = Record(
         len(drive), check_rate_hz(rate_hz), Units(), lambda: split_at_gaps(index, drive, measured, railed)
     )
-    return fit_record(record, (), validate, warm_start, settings)
+    return fit_record(record, models, validate, warm_start, settings)
 
 
 def fit_file(
@@ -104,16 +103,24 @@ def fit_record(
     learn_samples = _learn_samples(record.samples, validate)
     starts = _starting_models(record, names, learn_samples, warm_start, settings)
     fits = [_Fit(name, model, record, keep_estimates) for name, model in starts.items()]
+    stretches = Stretches(record.changes)
     done = end_sample = 0
     for block in record.blocks():
         split = min(max(learn_samples - done, 0), len(block))
         for part in filter(len, (block.part(0, split), block.part(split))):
-            for one in fits:
-                one.process(part, done, held_back=done >= learn_samples)
+            estimates = [one.process(part, done, held_back=done >= learn_samples) for one in fits]
+            if not validate:
+                stretches.note(part, estimates)
+            elif done < learn_samples:
+                stretches.evidence.add_learning(part)
+            else:
+                stretches.evidence.add_validation(part, estimates)
             done += len(part)
         end_sample = block.end_sample
         progress("fitting", done / record.samples)
     fitted = {name: one.result() for name, one in zip(starts, fits, strict=True)}
+    for name, verdict in stretches.evidence.verdicts({name: f.model for name, f in fitted.items()}).items():
+        fitted[name] = replace(fitted[name], verdict=verdict)
     events = [event for one in fits for event in one.events]
     return FitResult(
         done, done - learn_samples, record.rate_hz, end_sample - done, fitted, events, record.notes
@@ -130,11 +137,12 @@ class _Fit:
     def __init__(self, name: str, start: Model, record: Record, keep_estimates: bool) -> None:
         self.events: list[Event] = []
         self._tracker = Estimator(name, start)
-        self._tracker.keep_model_at = record.ramp_down_sample
+        for change in record.changes:
+            self._tracker.plan(change)
         self._held: Estimator | None = None
         self._estimate = np.empty(record.samples if keep_estimates else 0)
 
-    def process(self, block: Block, position: int, *, held_back: bool) -> None:
+    def process(self, block: Block, position: int, *, held_back: bool) -> Floats:
         if held_back and not self._held:
             self._held = self._tracker.split_for_validation()
         outcome = self._tracker.process(block)
@@ -142,13 +150,16 @@ class _Fit:
         estimate = self._held.process(block).estimate if self._held else outcome.estimate
         if len(self._estimate):
             self._estimate[position : position + len(block)] = estimate
+        return estimate
 
     def result(self) -> FittedModel:
         tracker, final = self._tracker, self._held or self._tracker
         model, tracking = final.model(), tracker.scores().tracking
         if tracking.rmse is None or not model.trained_samples:
             raise InputError("no sample was usable for learning, or none for scoring. Check the columns")
-        return FittedModel(model, tracking, final.scores().frozen, self._estimate, tracker.rejected_samples)
+        return FittedModel(
+            model, tracking, final.scores().frozen, self._estimate, tracker.rejected_samples, None
+        )
 
 
 def fit_summary(result: FitResult) -> dict[str, Any]:
@@ -158,6 +169,7 @@ def fit_summary(result: FitResult) -> dict[str, Any]:
             "frozen": asdict(m.frozen),
             "rejected_samples": m.rejected_samples,
         }
+        | ({"verdict": asdict(m.verdict)} if m.verdict else {})
         for name, m in result.models.items()
     }
     units = next(iter(result.models.values())).model.units.model_dump()
@@ -187,54 +199,17 @@ def _starting_models(
     if not isinstance(warm_start, Model | None):
         raise InputError("warm_start must be a Model. Read a model file with rtident.load_model")
     recorded, names = record.start_models, [names] if isinstance(names, str) else names
-    valid = list(dict.fromkeys([*recorded, *get_args(Kind)]))
+    valid = list(dict.fromkeys([*recorded, *KINDS]))
     changes = validate_settings(ModelSettings, settings or {}, key="settings")
     starts = {}
-    for name in names or recorded or [DEFAULT_KIND]:
+    for name in names or recorded or [changes.kind or (warm_start.kind if warm_start else DEFAULT_KIND)]:
         if name not in valid:
             raise InputError(f"there is no model {name!r}. {choices(name, valid)}")
         if name in recorded and not (warm_start or settings):
             starts[name] = recorded[name]
         else:
+            kind = recorded[name].kind if name in recorded else name
             starts[name] = starting_model(
-                changes, record.rate_hz, record.units, lambda: record.scaling(learn_samples), warm_start
+                kind, changes, record.rate_hz, record.units, lambda: record.scaling(learn_samples), warm_start
             )
     return starts
-
-
-def check_prediction_output(path: Path, source: Path) -> None:
-    if path.exists() and source.exists() and path.samefile(source):
-        raise InputError(f"{path} is the input as well. Choose another name for --out")
-    check_output(path, "an earlier prediction", lambda head: head.startswith(_PREDICTION_HEADER))
-
-
-def write_prediction(model: Model, record: Record, path: Path, progress: Progress) -> list[str]:
-    """Write the CSV; return notes for the user."""
-    predictor, (low, high) = Predictor(model), model.scaling.drive_range
-    margin = _EXTRAPOLATION_MARGIN * (high - low)
-    done = next_sample = outside = unusable = 0
-    with user_output(path) as file:
-        file.write(_PREDICTION_HEADER)
-        for block in record.blocks():
-            estimate = predictor.process(block.drive, after_gap=block.first_sample != next_sample)
-            estimate[~np.isfinite(estimate)] = np.nan
-            rows = zip(
-                range(block.first_sample, block.end_sample),
-                block.drive.tolist(),
-                estimate.tolist(),
-                strict=True,
-            )
-            text = "".join(f"{i},{i / record.rate_hz!r},{drive!r},{value!r}\n" for i, drive, value in rows)
-            file.write(text.replace("nan", "").encode())
-            outside += int(((block.drive < low - margin) | (block.drive > high + margin)).sum())
-            unusable += int(np.isnan(estimate).sum())
-            done, next_sample = done + len(block), block.end_sample
-            progress("predicting", done / record.samples)
-    notes = list(record.notes)
-    if outside:
-        notes.append(f"{outside:,} drive values lie outside {low:g} to {high:g}, where the model was learnt")
-    if unusable:
-        notes.append(
-            f"{unusable:,} estimates are empty, because the drive was unusable or the model overflowed"
-        )
-    return notes

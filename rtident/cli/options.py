@@ -1,0 +1,59 @@
+"""What the commands share: options, and how errors and summaries are reported."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from rtident.base.errors import InputError, RigError
+from rtident.cli.text import Results, say, summary_lines
+
+EXIT_BAD_INPUT, EXIT_RIG_FAULT, EXIT_INTERRUPTED = 2, 3, 130
+
+
+class Decimal(StrEnum):
+    POINT = "point"
+    COMMA = "comma"
+
+
+RigFile = Annotated[Path, typer.Argument(metavar="RIG.toml", help="The rig file.")]
+DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="Delimited text, or a run folder.")]
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model file.")]
+Duration = Annotated[float | None, typer.Option(metavar="S", help="Seconds to run, both ramps included.")]
+Broker = Annotated[str | None, typer.Option(metavar="mqtt://HOST:PORT", help="Default: an embedded broker.")]
+RunFolder = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="A new or empty folder. Default: under runs/.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+DriveColumn = Annotated[
+    str | None, typer.Option(metavar="COL", help="The drive's column: a name, or a number from 1.")
+]
+Rate = Annotated[
+    float | None, typer.Option(metavar="HZ", help="The sample rate, if no time column gives it.")
+]
+DecimalOption = Annotated[
+    Decimal | None, typer.Option(help="The decimal mark, where the file leaves it open.")
+]
+
+
+@contextmanager
+def reporting_errors(as_json: bool = False) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RigError) as error:
+        say(f"error: {error}")
+        if as_json:
+            Results.write(json.dumps({"error": str(error)}))
+        raise typer.Exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_RIG_FAULT) from None
+
+
+def decimal_mark(decimal: Decimal | None) -> Literal["point", "comma"] | None:
+    return None if decimal is None else "point" if decimal is Decimal.POINT else "comma"
+
+
+def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+    Results.write(json.dumps(summary, allow_nan=False) if as_json else "\n".join(summary_lines(summary)))

@@ -1,0 +1,117 @@
+"""The commands that work with a rig."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rtident.base.errors import InputError
+from rtident.cli.options import (
+    EXIT_RIG_FAULT,
+    AsJson,
+    Broker,
+    Duration,
+    RigFile,
+    RunFolder,
+    print_summary,
+    reporting_errors,
+)
+from rtident.cli.text import Results, finding_line, say
+
+if TYPE_CHECKING:
+    from rtident.rig.load import Rig
+
+_DEMO_DURATION_S = 20.0
+
+
+def _run(rig: "Rig", folder: Path | None, as_json: bool) -> None:
+    from rtident.cli.live import live_view
+    from rtident.service.run import run_rig
+
+    with live_view() as view:
+        summary = run_rig(rig, folder, view)
+    if failed := summary["state"] == "fault":
+        summary["error"] = summary["reason"]
+        say(f"error: {summary['reason']}")
+    print_summary(summary, as_json)
+    if failed:
+        raise typer.Exit(EXIT_RIG_FAULT)
+
+
+def demo(
+    duration: Duration = _DEMO_DURATION_S,
+    broker: Broker = None,
+    out: RunFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Identify the simulated actuator at 10 kHz, publish and record."""
+    with reporting_errors(as_json):
+        import tomllib
+
+        from rtident.rig.load import build_rig, with_flags
+        from rtident.rig.templates import demo_rig
+
+        _run(build_rig(with_flags(tomllib.loads(demo_rig()), duration, broker)), out, as_json)
+
+
+def run(
+    rig: RigFile,
+    duration: Duration = None,
+    broker: Broker = None,
+    out: RunFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the rig that a rig file describes. Ctrl-C ramps the drive down and ends the run."""
+    with reporting_errors(as_json):
+        from rtident.rig.load import load_rig
+
+        _run(load_rig(rig, duration_s=duration, broker=broker), out, as_json)
+
+
+def init(
+    rig: RigFile,
+    driver: Annotated[
+        str, typer.Option(metavar="KIND", help="sim, replay, ni, serial, dataq, text or visa.")
+    ] = "sim",
+) -> None:
+    """Write a commented rig file to start from."""
+    with reporting_errors():
+        from rtident.rig.templates import write_template
+
+        write_template(rig, driver)
+        Results.write(f"Wrote {rig}. Edit it, then: rtident doctor {rig}, and rtident run {rig}")
+
+
+def doctor(
+    rig: RigFile,
+    probe: Annotated[
+        bool,
+        typer.Option(
+            "--probe", help="MOVES THE OUTPUT: apply a small signal; report polarity, gain, noise, delay."
+        ),
+    ] = False,
+    probe_volts: Annotated[
+        float | None,
+        typer.Option(metavar="V", help="The probe's size, peak to peak. Default: 5 % of the range."),
+    ] = None,
+    broker: Broker = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where runs will be recorded.")] = Path("runs"),
+    as_json: AsJson = False,
+) -> None:
+    """Check packages, device, ranges, rate, broker and disk, without moving the output."""
+    with reporting_errors(as_json):
+        from rtident.doctor.checks import examine
+
+        if probe_volts is not None and not probe:
+            raise InputError("--probe-volts has no effect without --probe, which allows the output to move")
+        findings = []
+        for finding in examine(rig, out, broker, probe_volts, probing=probe):
+            findings.append(finding)
+            if not as_json:
+                Results.write(finding_line(finding.result, finding.check, finding.message))
+    status = next((finding.exit_status for finding in findings if finding.exit_status), 0)
+    if as_json:
+        checks = [{"check": f.check, "result": f.result, "message": f.message} | f.values for f in findings]
+        Results.write(json.dumps({"ok": not status, "checks": checks}))
+    raise typer.Exit(status)

@@ -1,0 +1,145 @@
+"""The basis: what the drive and its history are expanded into. All of it is in normalised units.
+
+The model file's weights follow the order of the terms, and `export/hysteresis.c` repeats `step`.
+"""
+
+import numpy as np
+
+from rtident.base.block import Floats
+from rtident.numerics.jit import inlined, kernel
+
+BANDS, PLAYS_PER_BAND, LENGTH_COUNT, CREEP_COUNT, QUICK_CREEPS, LAG_COUNT, TAPS = 8, 4, 4, 6, 3, 3, 8
+
+# Each band of thresholds shares one weight, which rounds off the corners of single play operators.
+THRESHOLDS = 0.55 * (np.arange(1, BANDS * PLAYS_PER_BAND + 1) / (BANDS * PLAYS_PER_BAND)) ** 1.6
+LENGTHS = np.array([0.04, 0.1, 0.25, 0.6])  # of travel, over which a friction state saturates
+CREEP_TIMES_S = np.array([0.01, 0.1, 1.0, 10.0, 100.0, 1000.0])
+LAG_SHARES = -np.expm1(-1 / np.array([2.0, 6.0, 18.0]))  # per sample
+DEAD_BAND = 0.001  # or noise on a measured drive would count as travel
+BEND_LIMIT = 0.75  # squares and cubes stop growing here, so that extrapolation is linear
+
+# Where each group of terms begins.
+CONSTANT, LINEAR, SQUARE, CUBE, STOPS = range(5)
+DAHL = STOPS + 3 * BANDS
+BOUC_WEN = DAHL + LENGTH_COUNT
+DAHL_TIMES_DRIVE = BOUC_WEN + LENGTH_COUNT
+LOG_CREEP = DAHL_TIMES_DRIVE + LENGTH_COUNT
+START = LOG_CREEP + 1 + QUICK_CREEPS
+FAST = START + 1  # from here on linear, zero at rest, and counted in samples
+COUNT = FAST + LAG_COUNT + TAPS
+
+# Where each group of states begins. The plays come first.
+_SMOOTH = BANDS * PLAYS_PER_BAND
+_DAHL = _SMOOTH + 1
+_BOUC_WEN = _DAHL + LENGTH_COUNT
+_CREEP = _BOUC_WEN + LENGTH_COUNT
+_LAGS = _CREEP + CREEP_COUNT
+_TAPS = _LAGS + LAG_COUNT
+_START = _TAPS + TAPS
+STATES = _START + CREEP_COUNT
+
+
+def creep_shares(rate_hz: float, *, start_fades: bool) -> Floats:
+    """How far each creep lag moves in a sample, and in a second row how far the start's own creep fades."""
+    shares = -np.expm1(-1 / (rate_hz * CREEP_TIMES_S))
+    return np.array([shares, shares * start_fades])
+
+
+def prior_root() -> Floats:
+    """A square root of the weights' prior covariance, in units of the error's variance."""
+    spread = np.full(COUNT, 10.0)
+    spread[[CONSTANT, LINEAR, SQUARE, CUBE]] = 1000, 100, 5, 5
+    spread[STOPS:DAHL], spread[DAHL:DAHL_TIMES_DRIVE], spread[DAHL_TIMES_DRIVE:LOG_CREEP] = 1, 5, 3
+    spread[LOG_CREEP], spread[LOG_CREEP + 1 : START], spread[START] = 0.5, 0.2, 3
+    covariance = np.diag(spread**2)
+    for first in range(STOPS, DAHL, BANDS):  # neighbouring thresholds have much in common
+        covariance[first : first + BANDS, first : first + BANDS] += 2.0**2
+    return np.linalg.cholesky(covariance)
+
+
+@kernel
+def rest(state: Floats, origin: float, u: float) -> None:
+    """The state long after the drive came straight from `origin` to `u`."""
+    for i in range(_SMOOTH):
+        state[i] = min(max(origin, u - THRESHOLDS[i]), u + THRESHOLDS[i])
+    state[_SMOOTH] = min(max(origin, u - DEAD_BAND), u + DEAD_BAND)
+    travel = state[_SMOOTH] - origin
+    for i in range(LENGTH_COUNT):
+        level = -np.sign(travel) * LENGTHS[i] * np.expm1(-abs(travel) / LENGTHS[i])
+        state[_DAHL + i] = state[_BOUC_WEN + i] = level
+    state[_CREEP:_START] = u
+    state[_START:] = (u - origin) / CREEP_COUNT
+
+
+@kernel
+def start_term(state: Floats) -> float:
+    return state[_START:].sum()
+
+
+@inlined
+def _bounded(x: float) -> float:
+    return min(max(x, -BEND_LIMIT), BEND_LIMIT)
+
+
+@inlined
+def step(u: float, state: Floats, shares: Floats, terms: Floats) -> None:
+    """Move `state` on by one sample and fill in `terms`."""
+    x = _bounded(u)
+    terms[CONSTANT], terms[LINEAR], terms[SQUARE], terms[CUBE] = 1.0, u, x * x, x * x * x
+    for i in range(_SMOOTH):
+        state[i] = min(max(state[i], u - THRESHOLDS[i]), u + THRESHOLDS[i])
+    for band in range(BANDS):
+        first = second = third = 0.0
+        for i in range(band * PLAYS_PER_BAND, (band + 1) * PLAYS_PER_BAND):
+            play = _bounded(state[i])
+            first, second, third = first + state[i], second + play * play, third + play * play * play
+        terms[STOPS + band] = u - first / PLAYS_PER_BAND
+        terms[STOPS + BANDS + band] = x * x - second / PLAYS_PER_BAND
+        terms[STOPS + 2 * BANDS + band] = x * x * x - third / PLAYS_PER_BAND
+
+    smooth = min(max(state[_SMOOTH], u - DEAD_BAND), u + DEAD_BAND)
+    move, state[_SMOOTH] = smooth - state[_SMOOTH], smooth
+    for i in range(LENGTH_COUNT):
+        # The trapezoidal rule; a jump of over two lengths lands on the limit instead of beyond it.
+        gain = min(1 / (LENGTHS[i] + 0.5 * abs(move)), 1 / max(abs(move), 1e-300))
+        dahl, bouc_wen = state[_DAHL + i], state[_BOUC_WEN + i]
+        dahl += gain * (LENGTHS[i] * move - abs(move) * dahl)
+        # Elastic on the way back to zero, and like Dahl's beyond it.
+        loading = move if bouc_wen * move >= 0 else (bouc_wen + move) * (abs(move) > abs(bouc_wen))
+        bouc_wen += move - loading
+        bouc_wen += gain * (LENGTHS[i] * loading - abs(loading) * bouc_wen)
+        state[_DAHL + i], state[_BOUC_WEN + i] = dahl, bouc_wen
+        terms[DAHL + i], terms[BOUC_WEN + i], terms[DAHL_TIMES_DRIVE + i] = dahl, bouc_wen, dahl * x
+
+    creep = start = 0.0
+    for i in range(CREEP_COUNT):
+        state[_CREEP + i] += shares[0, i] * (u - state[_CREEP + i])
+        creep += state[_CREEP + i] - u
+        left = state[_START + i] * (1 - shares[1, i])
+        state[_START + i] = left if abs(left) > 1e-30 else 0.0  # subnormal numbers are slow
+        start += state[_START + i]
+    terms[LOG_CREEP], terms[START] = creep, start
+    for i in range(QUICK_CREEPS):
+        terms[LOG_CREEP + 1 + i] = state[_CREEP + i] - u
+
+    for i in range(LAG_COUNT):
+        state[_LAGS + i] += LAG_SHARES[i] * (u - state[_LAGS + i])
+        terms[FAST + i] = state[_LAGS + i] - u
+    newer = u
+    for i in range(TAPS):
+        newer, state[_TAPS + i] = state[_TAPS + i], newer
+        terms[FAST + LAG_COUNT + i] = newer - u
+
+
+@kernel
+def expand(u: Floats, state: Floats, shares: Floats, rows: Floats) -> None:
+    """One row of terms for each sample."""
+    for i in range(len(u)):
+        step(u[i], state, shares, rows[i])
+
+
+def fast_response(weights: Floats, delay: Floats) -> Floats:
+    """What the fast terms add, at the frequencies where one sample's delay is the factor `delay`."""
+    lags = [share / (1 - (1 - share) * delay) for share in LAG_SHARES]
+    taps = [delay ** (tap + 1) for tap in range(TAPS)]
+    return weights[FAST:] @ (np.array(lags + taps) - 1)

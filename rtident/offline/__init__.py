@@ -1,0 +1,1 @@
+"""Work on stored samples, with no device and no broker."""

@@ -1,0 +1,106 @@
+"""A scheduled run, and a compensated one with the model that it leaves."""
+
+import tomllib
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+
+import rtident
+from rtident.rig.load import build_rig
+from rtident.rig.templates import template
+from rtident.service.signals import StopRequest
+from tests.support.brokers import Subscriber
+from tests.support.running import Listener, events, merged, recorded, run, sim_rig
+from tests.support.signals import learnt_model, rms
+
+TARGET = {"kind": "sine", "frequency_hz": 10, "offset_um": 28, "amplitude_um": 15}
+
+
+def default_rig(**changes):
+    return merged(merged(tomllib.loads(template("sim", "bench")), {"driver": {"paced": False}}), changes)
+
+
+def test_the_default_rig_ends_with_a_good_model_and_replays_exactly(tmp_path):
+    summary = run(default_rig(), tmp_path)
+    ours, papers = (summary["models"][name] for name in ("hysteresis", "efln-isr"))
+    assert (summary["samples"], ours["verdict"]["grade"], papers["verdict"]["grade"]) == (
+        100_000,
+        "good",
+        "poor",
+    )
+    assert ours["frozen"]["rmse"] == pytest.approx(ours["verdict"]["frozen_rmse"], rel=0.01)
+    steps = [(event["kind"], event["sample"]) for event in events(tmp_path)]
+    assert steps[:4] == [("settle", 0), ("resume", 10_000), ("validate", 70_000), ("ramp_down", 97_499)]
+    channels = recorded(tmp_path)
+    assert np.ptp(channels["drive"][3000:10_000]) == 0
+    assert abs(np.diff(channels["drive"])).max() < 4  # the fades between the signals leave no step
+    for name, fitted in rtident.fit_file(tmp_path).models.items():
+        np.testing.assert_array_equal(fitted.estimate, channels[f"estimate/{name}"])
+        assert fitted.model == rtident.load_model(tmp_path / "models" / name / "latest.json")
+        assert fitted.model.trained_samples == 60_000
+        assert asdict(fitted.verdict) == summary["models"][name]["verdict"]
+
+
+def test_a_duration_stretches_the_schedule_and_one_tone_earns_a_warning(tmp_path):
+    sine = {"kind": "sine", "frequency_hz": 10, "offset_v": 75, "amplitude_v": 30}
+    rig = default_rig(duration_s=3, excitation=sine, schedule={"validation": sine | {"amplitude_v": 60}})
+    verdict = run(rig, tmp_path)["models"]["hysteresis"]["verdict"]
+    assert events(tmp_path, "validate")[0]["sample"] == 21_000
+    assert verdict["grade"] != "good"
+    assert len(verdict["warnings"]) == 3
+
+
+def test_an_interrupted_schedule_gives_no_verdict(tmp_path):
+    stop, listener = StopRequest(), Listener()
+    listener.say = lambda text: setattr(stop, "reason", "interrupted") if "learning" in text else None
+    summary = run(default_rig(schedule={"learn_s": 1.1}), tmp_path, stop, listener)
+    assert "verdict" not in summary["models"]["hysteresis"]
+    assert not events(tmp_path, "validate")
+
+
+@pytest.fixture
+def compensating(tmp_path):
+    rtident.save_model(learnt_model(), tmp_path / "m.json")
+    return sim_rig(duration_s=2, excitation=TARGET, compensation={"model": str(tmp_path / "m.json")})
+
+
+def test_live_compensation(compensating, broker, tmp_path):
+    rig = merged(
+        compensating,
+        {
+            "mqtt": {"broker": broker.url},
+            "block_ms": 10,
+            "driver": {"plant": {"sensor": {"delay_samples": 7}}},
+        },
+    )
+    with Subscriber(broker.port) as subscriber:
+        summary = run(rig, tmp_path / "run")
+        subscriber.wait_for_state("stopped")
+    channels = recorded(tmp_path / "run")
+    scored = np.isfinite(channels["target"])
+    assert (scored.sum() > 12_000, np.ptp(channels["target"][scored]), channels["drive"][-1]) == (True, 30, 0)
+    assert summary["positioning"]["rmse"] == pytest.approx(
+        rms((channels["measured"] - channels["target"])[scored])
+    )
+    assert summary["positioning"]["rmse"] < 0.12
+    assert 0 < subscriber.on("positioning")[-1]["rmse"] < 0.12
+    assert subscriber.on("status")[-1]["settings"]["excitation"]["amplitude_um"] == 15
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"excitation": {"amplitude_um": 27}}, "out of reach"),
+        ({"limits": {"max_v": 100}}, "outside limits.min_v"),
+        ({"limits": {"max_slew_v_per_s": 1000}}, "V/s"),
+        ({"rate_hz": 5000}, "learnt at 10000 Hz"),
+        ({"excitation": {"offset_v": 3}}, "offset_v: unknown key. Did you mean 'offset_um'"),
+        ({"schedule": {}}, "either identifies or compensates"),
+    ],
+)
+def test_compensation_is_refused_before_anything_moves(compensating, changes, cause, tmp_path, monkeypatch):
+    monkeypatch.setattr("rtident_drivers.sim.SimDriver.write", lambda *_: pytest.fail("the output moved"))
+    with pytest.raises(rtident.InputError, match=cause):
+        run(build_rig(merged(compensating, changes)), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
