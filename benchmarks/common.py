@@ -111,7 +111,7 @@ def summary_of(process):
 
 
 @contextmanager
-def estimates_from(port, keep_payloads=False):
+def estimates_from(port, keep_payloads=False, topic="rtident/bench/estimate/#"):
     """Yields a list that fills with (arrival time, first sample, sample count, payload or None)."""
     received, subscribed = [], queue.Queue(1)
 
@@ -123,7 +123,7 @@ def estimates_from(port, keep_payloads=False):
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
     client.on_message, client.on_subscribe = on_message, lambda *_: subscribed.put(True)
     client.connect("127.0.0.1", port)
-    client.subscribe("rtident/bench/estimate/#")
+    client.subscribe(topic)
     client.loop_start()
     subscribed.get(timeout=5)
     try:

@@ -108,6 +108,7 @@ class Driver(ABC):
 
     Settings: ClassVar[type[Section]] = Section  # the `[driver]` table, without `kind`
     live: ClassVar[bool] = True  # False for a recording, which needs no limits or calibration
+    hardware: ClassVar[bool] = True  # takes commands over MQTT only if its rig file says so
 
     has_output = False
     trip: RigError | None = None  # set it to end the run with a recorded ramp-down, while `read` still works

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from tests.support.brokers import Mosquitto
+from tests.support.browser import chromium, chromium_path
 from tests.support.running import Command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -58,3 +59,11 @@ def launch(tmp_path):
     yield start
     for command in commands:
         command.kill()
+
+
+@pytest.fixture
+def browser():
+    if not chromium_path():
+        pytest.skip("Chromium is not installed; RTIDENT_CHROMIUM can name it")
+    with chromium() as started:
+        yield started

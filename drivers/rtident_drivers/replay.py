@@ -27,7 +27,7 @@ class ReplayDriver(Driver):
 
     Settings = ReplaySettings
     settings: ReplaySettings
-    live = False
+    live = hardware = False
     _blocks: Generator[Block, None, None] | None = None
 
     def open(self, request: Request) -> DeviceInfo:

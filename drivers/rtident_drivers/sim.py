@@ -28,6 +28,7 @@ class SimDriver(Driver):
     Settings = SimSettings
     settings: SimSettings
     has_output = True
+    hardware = False
 
     def rig_defaults(self) -> dict[str, dict[str, Any]]:
         plant = self.settings.plant

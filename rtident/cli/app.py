@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from rtident.cli import file_commands, rig_commands
+from rtident.cli import file_commands, remote_commands, rig_commands
 from rtident.cli.options import EXIT_INTERRUPTED
 from rtident.cli.text import Results
 
@@ -20,6 +20,8 @@ for _command in (
     rig_commands.init,
     rig_commands.doctor,
     rig_commands.run,
+    remote_commands.dashboard,
+    remote_commands.send,
     file_commands.fit,
     file_commands.predict,
     file_commands.compensate,

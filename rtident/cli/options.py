@@ -28,6 +28,17 @@ Broker = Annotated[str | None, typer.Option(metavar="mqtt://HOST:PORT", help="De
 RunFolder = Annotated[
     Path | None, typer.Option(metavar="DIR", help="A new or empty folder. Default: under runs/.")
 ]
+OtherBroker = Annotated[str, typer.Option(metavar="mqtt://HOST:PORT", help="mqtts:// for TLS.")]
+Username = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="At the broker. The password is taken from RTIDENT_MQTT_PASSWORD."),
+]
+PasswordFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Holds the broker's password instead.")
+]
+CaFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The authority behind the broker's certificate.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 DriveColumn = Annotated[
     str | None, typer.Option(metavar="COL", help="The drive's column: a name, or a number from 1.")

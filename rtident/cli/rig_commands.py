@@ -1,6 +1,7 @@
 """The commands that work with a rig."""
 
 import json
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,17 +21,24 @@ from rtident.cli.options import (
 from rtident.cli.text import Results, finding_line, say
 
 if TYPE_CHECKING:
+    from rtident.rig.broker import BrokerAccess
     from rtident.rig.load import Rig
 
-_DEMO_DURATION_S = 20.0
+_DEMO_DURATION_S = 60.0
 
 
-def _run(rig: "Rig", folder: Path | None, as_json: bool) -> None:
+def _run(rig: "Rig", folder: Path | None, as_json: bool, *, with_dashboard: bool = False) -> None:
     from rtident.cli.live import live_view
+    from rtident.dashboard.process import DashboardProcess
     from rtident.service.run import run_rig
 
-    with live_view() as view:
-        summary = run_rig(rig, folder, view)
+    with live_view() as view, closing(DashboardProcess()) as dashboard:
+
+        def start_dashboard(access: "BrokerAccess") -> None:
+            if with_dashboard:
+                view.say(f"dashboard at {dashboard.start(access.url)}")
+
+        summary = run_rig(rig, folder, view, on_broker=start_dashboard)
     if failed := summary["state"] == "fault":
         summary["error"] = summary["reason"]
         say(f"error: {summary['reason']}")
@@ -43,16 +51,18 @@ def demo(
     duration: Duration = _DEMO_DURATION_S,
     broker: Broker = None,
     out: RunFolder = None,
+    dashboard: Annotated[bool, typer.Option(help="Serve the dashboard while it runs.")] = True,
     as_json: AsJson = False,
 ) -> None:
-    """Identify the simulated actuator at 10 kHz, publish and record."""
+    """Identify the simulated actuator at 10 kHz, publish, record and show it."""
     with reporting_errors(as_json):
         import tomllib
 
         from rtident.rig.load import build_rig, with_flags
         from rtident.rig.templates import demo_rig
 
-        _run(build_rig(with_flags(tomllib.loads(demo_rig()), duration, broker)), out, as_json)
+        rig = build_rig(with_flags(tomllib.loads(demo_rig()), duration, broker))
+        _run(rig, out, as_json, with_dashboard=dashboard)
 
 
 def run(

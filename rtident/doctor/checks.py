@@ -13,11 +13,12 @@ import numpy as np
 
 from rtident.base.block import Block
 from rtident.base.errors import InputError, RigError, describe_os_error
+from rtident.base.ports import LOOPBACK
 from rtident.doctor.finding import Finding
 from rtident.doctor.probe import probe
 from rtident.driver import DeviceInfo
-from rtident.mqtt.embedded import HOST, EmbeddedBroker
-from rtident.mqtt.publisher import try_broker
+from rtident.mqtt.connection import try_broker
+from rtident.mqtt.embedded import EmbeddedBroker
 from rtident.numerics.estimator import Estimator
 from rtident.rig.broker import BrokerAccess
 from rtident.rig.load import Rig, load_rig
@@ -126,7 +127,7 @@ def _check_broker(rig: Rig) -> str:
     embedded = EmbeddedBroker()
     try:
         embedded.start()
-        asyncio.run(try_broker(BrokerAccess(HOST, embedded.port)))
+        asyncio.run(try_broker(BrokerAccess(LOOPBACK, embedded.port)))
     finally:
         embedded.stop()
     return f"the embedded broker starts, on port {embedded.port}"

@@ -12,7 +12,7 @@ from rtident.base.errors import InputError
 from rtident.drive.limiter import DriveLimits, Limiter, ease
 from rtident.drive.waveforms import Waveform, constant
 
-_REMEMBERED_LAYERS = 16
+_MAX_FADES, _REMEMBERED_LAYERS = 4, 16
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,12 @@ class Program:
         slew_v_per_s = max(one.slew_v_per_s for one in (*playing, waveform))
         spare = max(1 - slew_v_per_s / self._limits.max_slew_v_per_s, 0.1)
         self._add(waveform, max(self._ramp_samples(distance_v / spare), self._gentle_samples))
+
+    def replace_plan(self, waveform: Waveform) -> None:
+        if sum(layer.full > self.written for layer in self._layers) >= _MAX_FADES:
+            raise InputError("earlier changes of the excitation are still fading in. Wait for them")
+        self.switch(waveform)
+        self._later.clear()
 
     def pause(self) -> None:
         """Ramp to the safe level and stay there, without ending."""

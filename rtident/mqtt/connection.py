@@ -1,11 +1,26 @@
-"""The one place that reaches under aiomqtt 2, to the paho client inside it."""
+"""Connecting to a broker. It is the one place that reaches under aiomqtt 2, to the paho client inside it."""
 
 import asyncio
+import logging
 import socket
-from contextlib import suppress
+import ssl
+import uuid
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 import aiomqtt
+
+from rtident.base.errors import InputError, RigError
+from rtident.rig.broker import BrokerAccess
+
+_TIMEOUT_S = 2.0
+_KEEPALIVE_S = 5
+_REFUSED_CREDENTIALS = (134, 135)
+
+_LOGGER = logging.getLogger("rtident.mqtt")  # callers report connection trouble themselves
+_LOGGER.addHandler(logging.NullHandler())
+_LOGGER.propagate = False
 
 
 class Connection(aiomqtt.Client):
@@ -17,6 +32,16 @@ class Connection(aiomqtt.Client):
     def busy(self) -> bool:
         """Whether something is still waiting for the socket."""
         return self._client.want_write()
+
+    @property
+    def lost(self) -> bool:
+        return self._disconnected.done()
+
+    def listen(self, topic: str, receive: Callable[[str, bytes, bool], None]) -> None:
+        """Hand over topic, payload and the retain flag at once. aiomqtt's queue drops some in a flood."""
+        self._client.message_callback_add(
+            topic, lambda _, __, m: receive(m.topic, bytes(m.payload), bool(m.retain))
+        )
 
     def send_now(self, topic: str, payload: bytes) -> None:
         """Publish at QoS 0 without waiting. A failure shows as a lost connection.
@@ -74,3 +99,58 @@ def _publish_packet(topic: bytes, payload: bytes) -> bytes:
         header.append(remaining & 0x7F | 0x80)
         remaining >>= 7
     return b"%b%c%b%b%b" % (bytes(header), remaining, len(topic).to_bytes(2, "big"), topic, payload)
+
+
+@asynccontextmanager
+async def connected(access: BrokerAccess) -> AsyncIterator[Connection]:
+    """For a client without a will. Trouble comes out as rtident's own errors."""
+    client = new_client(access, new_identifier(), None)
+    try:
+        async with client:
+            yield client
+    except aiomqtt.MqttError as error:
+        problem = explain(error, access)
+        if isinstance(problem, RigError):
+            problem = RigError(f"{problem}. Start the broker, or check its address")
+        raise problem from None
+    finally:
+        await client.release()
+
+
+async def try_broker(access: BrokerAccess) -> None:
+    """Connect and leave again, publishing nothing."""
+    async with connected(access):
+        pass
+
+
+def new_identifier() -> str:
+    return f"rtident{uuid.uuid4().hex[:16]}"  # 23 characters, which every broker must take
+
+
+def new_client(access: BrokerAccess, identifier: str, will: aiomqtt.Will | None) -> Connection:
+    return Connection(
+        access.host,
+        access.port,
+        username=access.username,
+        password=access.password,
+        tls_context=access.tls,
+        identifier=identifier,
+        will=will,
+        timeout=_TIMEOUT_S,
+        keepalive=_KEEPALIVE_S,
+        max_queued_incoming_messages=16,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        logger=_LOGGER,
+    )
+
+
+def explain(error: Exception, access: BrokerAccess) -> InputError | RigError:
+    """An InputError for what no retry will cure."""
+    if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_CREDENTIALS:
+        return InputError(f"{access.url} refused the login. Check the user name and the password")
+    if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+        return InputError(
+            f"the certificate of {access.url} is not trusted ({cause.verify_message}). Check the CA file "
+            "(mqtt.ca_file, or --ca-file)"
+        )
+    return RigError(f"no connection to {access.url} ({str(error) or 'timed out'})")

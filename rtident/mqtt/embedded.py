@@ -6,8 +6,8 @@ import sys
 import time
 
 from rtident.base.errors import RigError
+from rtident.base.ports import LOOPBACK, free_port
 
-HOST = "127.0.0.1"
 USUAL_PORT = 1883
 _START_TIMEOUT_S = 15.0
 
@@ -16,14 +16,14 @@ class EmbeddedBroker:
     """Its methods block."""
 
     def __init__(self, preferred_port: int = USUAL_PORT) -> None:
-        self.port = _free_port(preferred_port)
+        self.port = free_port(preferred_port)
         self._process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> None:
         for _ in range(3):  # another program can take the port before the child does
             if self._launch():
                 return
-            self.port = _free_port(0)
+            self.port = free_port(0)
         raise RigError("the embedded broker did not start. Name a broker with --broker mqtt://HOST:PORT")
 
     def restart_if_dead(self) -> bool:
@@ -54,23 +54,7 @@ class EmbeddedBroker:
         if process.stdout.readline():
             while process.poll() is None and time.monotonic() < deadline:
                 with socket.socket() as probe:
-                    if probe.connect_ex((HOST, self.port)) == 0:
+                    if probe.connect_ex((LOOPBACK, self.port)) == 0:
                         return True
                 time.sleep(0.01)
         return False
-
-
-def _free_port(preferred: int) -> int:
-    try:
-        # Windows and macOS let a loopback socket shadow a broker that listens everywhere, so try both.
-        for host in ("", HOST):
-            with socket.socket() as probe:
-                if sys.platform != "win32":
-                    probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                probe.bind((host, preferred))
-                port: int = probe.getsockname()[1]
-    except OSError:
-        if not preferred:
-            raise
-        return _free_port(0)
-    return port

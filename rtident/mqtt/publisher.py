@@ -2,34 +2,25 @@
 
 import asyncio
 import json
-import logging
-import socket
-import ssl
 import time
-import uuid
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import aiomqtt
 
-from rtident.base.errors import InputError, RigError
-from rtident.mqtt.connection import Connection
+from rtident.base.errors import InputError
+from rtident.mqtt.connection import Connection, explain, new_client, new_identifier
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.payloads import encode
 from rtident.rig.broker import BrokerAccess
 
-_TIMEOUT_S = 2.0
-_KEEPALIVE_S = 5
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 3.0
 _FIRST_ATTEMPT_WAIT_S = 1.0
 _BURST_MESSAGES = 8
 _SOCKET_WAIT_S = 0.001
-_REFUSED_CREDENTIALS = (134, 135)
-
-_LOGGER = logging.getLogger("rtident.mqtt")  # connection trouble is reported through `notify` instead
-_LOGGER.addHandler(logging.NullHandler())
-_LOGGER.propagate = False
+_MAX_WAITING_REPLIES = 1000
 
 
 class Publisher:
@@ -48,9 +39,11 @@ class Publisher:
         notify: Callable[[str, str], None],
     ) -> None:
         self.pause_s = 0.0  # between bursts of a backlog
+        self.on_command: Callable[[bytes, bool], None] = lambda payload, retained: None
+        self._replies: deque[bytes] = deque()
         self._access, self._prefix, self._outbox = access, f"rtident/{rig}/", outbox
         self._will, self._notify = will, notify
-        self._identifier = _new_identifier()
+        self._identifier = new_identifier()
         self._state: dict[str, tuple[bytes, bool]] = {}
         self._unsent: dict[str, None] = {}  # an ordered set of topics
         self._state_ready, self._attempted = asyncio.Event(), asyncio.Event()
@@ -74,6 +67,14 @@ class Publisher:
         self._unsent[topic] = None
         self._state_ready.set()
 
+    def reply(self, content: dict[str, Any]) -> None:
+        """It follows the state that is waiting, so its reader finds the status up to date."""
+        if len(self._replies) >= _MAX_WAITING_REPLIES:
+            self._replies.popleft()
+            self._outbox.count_dropped(1)
+        self._replies.append(encode(content))
+        self._state_ready.set()
+
     def take_latency_s(self) -> float:
         """The longest way from a sample to the socket since the last call."""
         latency_s, self._latency_s = self._latency_s, 0.0
@@ -90,7 +91,7 @@ class Publisher:
         """Wait, while there is a connection, until all that is queued has gone."""
         deadline = time.monotonic() + timeout_s
         while self.connected and time.monotonic() < deadline:
-            if not (len(self._outbox) or self._unsent or self._publishing_state):
+            if not (len(self._outbox) or self._unsent or self._publishing_state or self._replies):
                 return
             await asyncio.sleep(0.002)
 
@@ -116,7 +117,7 @@ class Publisher:
             await asyncio.sleep(retry_s)
 
     def _report_failure(self, error: Exception) -> None:
-        message = _explain(error, self._access)
+        message = explain(error, self._access)
         if isinstance(message, InputError):
             self._refusal = message
         if not self._outage_reported and (self._attempted.is_set() or not self._refusal):
@@ -125,7 +126,7 @@ class Publisher:
 
     async def _serve_one_connection(self) -> None:
         will = aiomqtt.Will(self._prefix + "status", encode(self._will()), qos=1, retain=True)
-        client = _new_client(self._access, self._identifier, will)
+        client = new_client(self._access, self._identifier, will)
         try:
             async with client:
                 await self._serve(client)
@@ -139,7 +140,7 @@ class Publisher:
             self._outage_reported = False
             self._notify("broker_connected", f"connected to {self._access.url}")
         self._unsent = dict.fromkeys(topic for topic, (_, retain) in self._state.items() if retain)
-        jobs = (self._send_state, self._watch_status)
+        jobs = (self._send_state, self._listen)
         tasks = [asyncio.create_task(job(client)) for job in jobs]
         self._loop.call_soon(self._pump)
         try:
@@ -186,60 +187,18 @@ class Publisher:
                 self._publishing_state = True
                 await client.publish(self._prefix + topic, payload, qos=1, retain=retain)
                 self._confirmed, self._publishing_state = max(sent, self._confirmed), False
-            await self._state_ready.wait()
+            while self._replies and not (self._unsent or client.busy):
+                client.send_now(self._prefix + "reply", self._replies.popleft())
+            await (asyncio.sleep(_SOCKET_WAIT_S) if self._replies else self._state_ready.wait())
 
-    async def _watch_status(self, client: Connection) -> None:
-        """A broker that wakes from a freeze can publish an old connection's will after the new status."""
-        await client.subscribe(self._prefix + "status")
+    async def _listen(self, client: Connection) -> None:
+        """To commands, and to the status: a broker that wakes from a freeze can publish an old will late."""
+        client.listen(
+            self._prefix + "command", lambda _, payload, retained: self.on_command(payload, retained)
+        )
+        await client.subscribe([(self._prefix + "status", 0), (self._prefix + "command", 1)])
         async for message in client.messages:
             with suppress(ValueError, AttributeError, RecursionError):
                 if json.loads(message.payload).get("state") == "offline" and "status" in self._state:
                     self._unsent["status"] = None
                     self._state_ready.set()
-
-
-async def try_broker(access: BrokerAccess) -> None:
-    """Connect and leave again, publishing nothing."""
-    client = _new_client(access, _new_identifier(), None)
-    try:
-        async with client:
-            pass
-    except aiomqtt.MqttError as error:
-        problem = _explain(error, access)
-        if isinstance(problem, RigError):
-            problem = RigError(f"{problem}. Start the broker, or check its address")
-        raise problem from None
-    finally:
-        await client.release()
-
-
-def _new_identifier() -> str:
-    return f"rtident{uuid.uuid4().hex[:16]}"  # 23 characters, which every broker must take
-
-
-def _new_client(access: BrokerAccess, identifier: str, will: aiomqtt.Will | None) -> Connection:
-    return Connection(
-        access.host,
-        access.port,
-        username=access.username,
-        password=access.password,
-        tls_context=access.tls,
-        identifier=identifier,
-        will=will,
-        timeout=_TIMEOUT_S,
-        keepalive=_KEEPALIVE_S,
-        max_queued_incoming_messages=16,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        logger=_LOGGER,
-    )
-
-
-def _explain(error: Exception, access: BrokerAccess) -> InputError | RigError:
-    """An InputError for what no retry will cure."""
-    if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_CREDENTIALS:
-        return InputError(f"{access.url} refused the login. Check mqtt.username and the password")
-    if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
-        return InputError(
-            f"the certificate of {access.url} is not trusted ({cause.verify_message}). Check mqtt.ca_file"
-        )
-    return RigError(f"no connection to {access.url} ({str(error) or 'timed out'})")

@@ -142,7 +142,7 @@ class Estimator:
         learnt = self._trained_samples + self.learning * int(symptoms_of(self._tick_sums).samples)
         ends = tuple(self._scaling.to_drive(self._trained_ends).tolist()) if learnt else None
         fields = {"scaling": self._scaling, "trained_samples": learnt, "trained_range": ends}
-        return self._start.model_copy(update=fields | self._learner.fields())
+        return self._start.model_copy(update=fields | self._learner.fields() | self._learner.settings())
 
     def _begin_learning(self, start: Model | None) -> None:
         self._supervisor = Supervisor(follows_gradient=self._learner.follows_gradient)
@@ -167,11 +167,13 @@ class Estimator:
                 learner.learning, self._scored_rows = True, [TRACKING, FROZEN]
             case Action.RESET:
                 learner.restart()
-                self._kept = None
+                learner.learning, self._scored_rows, self._kept = True, [TRACKING, FROZEN], None
                 self._begin_learning(None)
                 learner.hold()
             case Action.TUNE:
                 learner.tune(change.values or {})
+                if self._kept:
+                    self._kept = self._kept.model_copy(update=learner.settings())
             case Action.EXCITE:
                 self._kept = None
                 learner.expect_new_signal()

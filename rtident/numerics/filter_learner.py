@@ -43,7 +43,10 @@ class FilterLearner(Learner):
         self._twin.weights, self._twin.q = self._filter.weights, self._filter.q
 
     def fields(self) -> dict[str, Any]:
-        return {"learning": self._steps, "weights": tuple(self._filter.weights.tolist()), "q": self.q}
+        return {"weights": tuple(self._filter.weights.tolist()), "q": self.q}
+
+    def settings(self) -> dict[str, Any]:
+        return {"learning": self._steps}
 
     def take(self, model: Model) -> None:
         assert isinstance(model, FilterModel)

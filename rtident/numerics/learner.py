@@ -42,6 +42,10 @@ class Learner(ABC):
     def restart(self) -> None:
         """Forget all that was learnt."""
 
+    def settings(self) -> dict[str, Any]:
+        """The fields of its model that `tune` changes."""
+        return {}
+
     def recover(self, *, again: bool) -> str:
         """Get out of a divergence, and say from where it goes on."""
         self.restart()

@@ -118,7 +118,7 @@ def fit_record(
             done += len(part)
         end_sample = block.end_sample
         progress("fitting", done / record.samples)
-    fitted = {name: one.result() for name, one in zip(starts, fits, strict=True)}
+    fitted = {name: one.result(end_sample) for name, one in zip(starts, fits, strict=True)}
     for name, verdict in stretches.evidence.verdicts({name: f.model for name, f in fitted.items()}).items():
         fitted[name] = replace(fitted[name], verdict=verdict)
     events = [event for one in fits for event in one.events]
@@ -152,7 +152,8 @@ class _Fit:
             self._estimate[position : position + len(block)] = estimate
         return estimate
 
-    def result(self) -> FittedModel:
+    def result(self, end_sample: int) -> FittedModel:
+        self._tracker.catch_up(end_sample)
         tracker, final = self._tracker, self._held or self._tracker
         model, tracking = final.model(), tracker.scores().tracking
         if tracking.rmse is None or not model.trained_samples:

@@ -17,7 +17,7 @@ from rtident.numerics.model import DEFAULT_KIND
 from rtident.rig.broker import MqttSettings, check_url
 from rtident.rig.models import ModelSettings
 from rtident.rig.physics import Amplifier, Limits, Sensor, drive_limits, missing_output_keys
-from rtident.rig.schedule import CompensationSettings, Schedule
+from rtident.rig.schedule import CommandSettings, CompensationSettings, Schedule
 
 _MAX_BYTES = 1 << 20
 _PHYSICAL_TABLES = ("limits", "amplifier", "sensor")
@@ -32,6 +32,7 @@ class RigSettings(Section):
     excitation: dict[str, Any] | None = None
     schedule: Schedule | None = None
     compensation: CompensationSettings | None = None
+    commands: CommandSettings = Field(default_factory=CommandSettings)
     limits: Limits | None = None
     amplifier: Amplifier | None = None
     sensor: Sensor | None = None
@@ -59,12 +60,18 @@ class Rig:
     request: Request
     validation: Excitation | None = None
 
+    @property
+    def takes_commands(self) -> bool:
+        enabled = self.settings.commands.enabled
+        return not self.driver.hardware if enabled is None else enabled
+
     def in_force(self) -> dict[str, Any]:
         """The settings with their defaults filled in. They hold no password."""
         content = self.settings.model_dump(mode="json", exclude_none=True)
         content["driver"] = {"kind": content["driver"]["kind"]} | self.driver.settings.model_dump(
             mode="json", exclude_none=True
         )
+        content["commands"]["enabled"] = self.takes_commands
         if self.excitation:
             content["excitation"] = self.excitation.model_dump(mode="json", exclude_none=True, by_alias=True)
         return content
@@ -118,21 +125,26 @@ def build_rig(content: dict[str, Any], folder: Path = Path()) -> Rig:
     request = Request(settings.rate_hz, block_s, calibration, limits)
     table = settings.schedule and settings.schedule.validation
     validation = None if table is None else read_excitation(table, "schedule.validation", folder)
-    _check_output_can_follow(settings, driver)
-    return Rig(settings, driver, excitation, request, validation)
+    rig = Rig(settings, driver, excitation, request, validation)
+    _check_run_is_possible(rig)
+    return rig
 
 
-def _check_output_can_follow(settings: RigSettings, driver: Driver) -> None:
+def _check_run_is_possible(rig: Rig) -> None:
+    settings, driver = rig.settings, rig.driver
+    waits = settings.commands.wait_for_start
     if settings.schedule and settings.compensation:
         raise InputError("schedule: a run either identifies or compensates. Remove [schedule]")
-    own_signals = {"compensation": settings.compensation}
-    for key, given in (
-        own_signals | {"schedule.validation": settings.schedule and settings.schedule.validation}
-    ).items():
+    if waits and (settings.schedule or not rig.takes_commands):
+        raise InputError("commands.wait_for_start: needs commands.enabled = true, and no [schedule]")
+    own_signals = {
+        "compensation": settings.compensation,
+        "schedule.validation": rig.validation,
+        "commands.wait_for_start": waits,
+    }
+    for key, given in own_signals.items():
         if given and (not driver.has_output or isinstance(driver, WaveformDriver)):
-            raise InputError(
-                f"{key}: needs a driver that takes its output sample by sample. Remove the table"
-            )
+            raise InputError(f"{key}: needs a driver that takes its output sample by sample. Remove it")
 
 
 def _validate_whole(content: dict[str, Any], driver: Driver, folder: Path) -> RigSettings:

@@ -1,4 +1,4 @@
-"""The tables `[schedule]` and `[compensation]`."""
+"""The tables that say what a run does: `[schedule]`, `[compensation]` and `[commands]`."""
 
 import math
 from typing import Any
@@ -11,6 +11,11 @@ from rtident.drive.excitation import Multitone
 from rtident.drive.waveforms import Waveform
 
 _VALIDATION_TONES = (7, 19, 53)  # in these ratios
+
+
+class CommandSettings(Section):
+    enabled: bool | None = None  # by default, only where no hardware is attached
+    wait_for_start: bool = False
 
 
 class CompensationSettings(Section):

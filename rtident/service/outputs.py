@@ -131,6 +131,16 @@ class QueuedOutput(Output):
     def park(self) -> None:
         self._driver.park(lambda held_v: self._limits.rescue_ramp(held_v, self._rate_hz))
 
+    def pause(self) -> int:
+        """Ramp to the safe level and stay there. Return the sample at which the ramp begins."""
+        self._program.pause()
+        return self._program.written + self.held_samples
+
+    def switch(self, waveform: Waveform) -> int:
+        """Fade to this waveform in place of all that was planned. Return the sample at which it begins."""
+        self._program.replace_plan(waveform)
+        return self._program.written + self.held_samples
+
     def target_of(self, block: Block) -> Floats:
         """The displacement that was wanted at an aligned block's samples."""
         first = block.first_sample - self._delay_samples - self.held_samples

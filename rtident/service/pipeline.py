@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import asdict
 from typing import Any
 
@@ -32,6 +33,7 @@ class Pipeline:
     ) -> None:
         self.samples = self.lost_samples = self.next_sample = self.rejected_samples = 0
         self.models: dict[str, Model] = plan.models  # replaced as a whole, about once a second
+        self.learning = dict.fromkeys(plan.models, True)
         self.windows: dict[str, Window] = {}
         self.fault: RigError | None = None
         self.busy_s = self.longest_block_s = self.lag_s = 0.0
@@ -53,6 +55,22 @@ class Pipeline:
         if show:
             self.show(event)
 
+    def command(self, change: Change) -> None:
+        """A change at the next sample shows at once in the models."""
+        self.timeline.add(change)
+        self._hand_over(self.next_sample + 1)
+        for estimator in self._estimators:
+            estimator.catch_up(self.next_sample)
+        self.refresh_models()
+
+    def save_models(self, names: list[str]) -> Future[list[str]]:
+        """The future gives the files, from the run folder, once they are written."""
+        self.refresh_models()
+        self.log(Event(self.next_sample, "saved", f"saved {', '.join(names)} by a command"))
+        return self._recorder.save(
+            f"saved-{self.next_sample:012}", {name: self.models[name] for name in names}
+        )
+
     def note_gap(self, next_sample: int) -> None:
         if (lost := next_sample - self.next_sample) > 0:
             self.lost_samples += lost
@@ -67,8 +85,7 @@ class Pipeline:
         began = time.perf_counter()
         self.note_gap(block.first_sample)
         self._place_in_time(block)
-        for change in self.timeline.take_due(block.end_sample):
-            self._hand_over(change)
+        self._hand_over(block.end_sample)
         channels = [self._estimate(estimator, block) for estimator in self._estimators]
         self.timeline.stretches.note(block, channels)
         if self._target_of:
@@ -90,6 +107,7 @@ class Pipeline:
     def refresh_models(self, *, final: bool = False) -> None:
         now, working = time.monotonic(), [e for e in self._estimators if e.name not in self._failed]
         self.models = self.models | {estimator.name: estimator.model() for estimator in working}
+        self.learning = {estimator.name: estimator.learning for estimator in self._estimators}
         self.rejected_samples = max((estimator.rejected_samples for estimator in working), default=0)
         self._models_due = now + _MODEL_PERIOD_S
         if final or now >= self._latest_due:
@@ -108,12 +126,14 @@ class Pipeline:
             models[name]["verdict"] = asdict(verdict)
         return {"models": models} | ({"positioning": self._positioning.overall()} if self._target_of else {})
 
-    def _hand_over(self, change: Change) -> None:
-        for estimator in self._estimators:
-            estimator.plan(change)
-        self._recorder.put_event(change)
-        if change.action is not Action.RAMP_DOWN:
-            self.show(Event(change.sample, change.action, change.message, change.model))
+    def _hand_over(self, end_sample: int) -> None:
+        for change in self.timeline.take_due(end_sample):
+            for estimator in self._estimators:
+                estimator.plan(change)
+            self._recorder.put_event(change)
+            self._models_due = 0.0
+            if change.action is not Action.RAMP_DOWN:
+                self.show(Event(change.sample, change.action, change.message, change.model))
 
     def _place_in_time(self, block: Block) -> None:
         """No block arrives before it was sampled, so the earliest arrivals show the device's clock."""

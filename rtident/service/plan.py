@@ -34,6 +34,8 @@ class Plan:
     models: dict[str, Model]
     schedule: list[Change]
     target_of: Callable[[Block], Floats] | None  # if the run compensates
+    waveform: Callable[[], Waveform] | None  # the excitation, from its beginning
+    waits_for_start: bool
 
 
 def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
@@ -44,7 +46,8 @@ def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
     delay_samples = device.delay_samples + (settings.sensor.delay_samples if settings.sensor else 0)
     units = Units(drive=device.drive_unit, measured=device.measured_unit)
     _check_sensor_range(rig, device)
-    playlist = _playlist(rig, rate_hz, units, samples)
+    waveform = _excitation(rig, rate_hz, units, samples)
+    playlist = _playlist(rig, waveform(), rate_hz, samples) if waveform else []
     device = replace(device, notes=device.notes + tuple(note for _, w in playlist for note in w.notes))
     output: Output
     target_of = None
@@ -55,6 +58,8 @@ def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
             rig.driver, device, playlist[0][1], limits, samples, delay_samples, playlist[1:]
         )
         target_of = output.target_of if settings.compensation else None
+        if settings.commands.wait_for_start:
+            output.pause()
     else:
         output = NoOutput(samples)
     models = {}
@@ -69,25 +74,44 @@ def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
         Interlocks(settings.limits, settings.sensor, rate_hz) if settings.limits and settings.sensor else None
     )
     schedule = settings.schedule.changes(expected) if settings.schedule and expected else []
-    return Plan(device, units, delay_samples, expected, output, interlocks, models, schedule, target_of)
+    return Plan(
+        device,
+        units,
+        delay_samples,
+        expected,
+        output,
+        interlocks,
+        models,
+        schedule,
+        target_of,
+        waveform,
+        settings.commands.wait_for_start,
+    )
 
 
-def _playlist(rig: Rig, rate_hz: float, units: Units, samples: int | None) -> Playlist:
+def _excitation(rig: Rig, rate_hz: float, units: Units, samples: int | None) -> Callable[[], Waveform] | None:
     if not (rig.excitation and (limits := rig.request.limits)):
-        return []
-    waveform, settings = rig.excitation.waveform(rate_hz), rig.settings
-    if settings.compensation:
-        from rtident.drive.compensation import Compensation
-        from rtident.numerics.hysteresis.inverse import check_invertible
+        return None
+    waveform = rig.excitation.waveform(rate_hz)
+    if not rig.settings.compensation:
+        return lambda: waveform
+    from rtident.drive.compensation import Compensation
+    from rtident.numerics.hysteresis.inverse import check_invertible
 
-        try:
-            model = check_invertible(load_model(settings.compensation.model))
-            check_rate(model, rate_hz)
-            check_units(model, units)
-            waveform = Compensation(model, waveform, limits, samples).waveform()
-            limits.check(waveform)
-        except InputError as error:
-            raise InputError(f"compensation: {error}") from None
+    try:
+        model = check_invertible(load_model(rig.settings.compensation.model))
+        check_rate(model, rate_hz)
+        check_units(model, units)
+        compensation = Compensation(model, waveform, limits, samples)
+        limits.check(compensation.waveform())
+    except InputError as error:
+        raise InputError(f"compensation: {error}") from None
+    return compensation.waveform
+
+
+def _playlist(rig: Rig, waveform: Waveform, rate_hz: float, samples: int | None) -> Playlist:
+    settings, limits = rig.settings, rig.request.limits
+    assert limits
     if not (settings.schedule and samples) or isinstance(rig.driver, WaveformDriver):
         return [(0, waveform)]
     learn_at, validate_at = settings.schedule.turns(samples)

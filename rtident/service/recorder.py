@@ -4,10 +4,13 @@ import errno
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
+from pathlib import Path
 
 from rtident.base.block import Block, Change, Event, Floats
-from rtident.base.errors import RigError, describe_os_error
+from rtident.base.errors import InputError, RigError, describe_os_error
+from rtident.files.run_folder import checkpoint_path
 from rtident.files.run_writer import RunWriter
 from rtident.numerics.model import Model
 
@@ -56,6 +59,22 @@ class Recorder:
     def put_checkpoints(self, label: str, models: dict[str, Model]) -> None:
         self._put_job(partial(self._writer.write_checkpoints, label, models))
 
+    def save(self, label: str, models: dict[str, Model]) -> Future[list[str]]:
+        """Checkpoints that somebody waits for."""
+        written = Future[list[str]]()
+
+        def job() -> None:
+            try:
+                self._writer.write_checkpoints(label, models)
+            except OSError as error:
+                written.set_exception(InputError(str(disk_error(self._writer.folder, error))))
+                raise
+            written.set_result([checkpoint_path(Path(), name, label).as_posix() for name in models])
+
+        if not self._put_job(job):
+            written.set_exception(InputError(str(self.fault)))
+        return written
+
     def finish(self) -> None:
         """Write what is queued. The writer stays open."""
         with self._changed:
@@ -63,14 +82,15 @@ class Recorder:
             self._changed.notify_all()
         self._thread.join()
 
-    def _put_job(self, job: Callable[[], None]) -> None:
+    def _put_job(self, job: Callable[[], None]) -> bool:
         with self._changed:
             if self._may_wait:
                 self._changed.wait_for(lambda: len(self._jobs) < _MAX_BACKLOG_JOBS or self.fault)
             if len(self._jobs) >= _MAX_BACKLOG_JOBS:
                 self._give_up()
-            else:
-                self._jobs.append(job)
+                return False
+            self._jobs.append(job)
+            return True
 
     def _give_up(self) -> None:
         self.fault = self.fault or RigError(

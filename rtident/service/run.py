@@ -5,6 +5,7 @@ import gc
 import platform
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -16,16 +17,17 @@ import numpy as np
 
 from rtident.base.block import Event
 from rtident.base.errors import InputError
+from rtident.base.ports import LOOPBACK
 from rtident.files.model_file import model_content
 from rtident.files.run_folder import SUMMARY
 from rtident.files.run_writer import RunWriter, check_new_folder
-from rtident.mqtt.embedded import HOST, USUAL_PORT, EmbeddedBroker
+from rtident.mqtt.embedded import USUAL_PORT, EmbeddedBroker
 from rtident.mqtt.outbox import Outbox
-from rtident.mqtt.payloads import PROTOCOL_VERSION, metrics_content
+from rtident.mqtt.payloads import metrics_content
 from rtident.mqtt.publisher import Publisher
 from rtident.rig.broker import BrokerAccess
 from rtident.rig.load import Rig
-from rtident.rig.models import tuning_of
+from rtident.service.desk import Desk
 from rtident.service.health import HealthMeter
 from rtident.service.outputs import held_output_warning
 from rtident.service.pipeline import Pipeline
@@ -33,6 +35,7 @@ from rtident.service.plan import Plan, load_kernels, make_plan
 from rtident.service.recorder import Recorder, disk_error
 from rtident.service.sampling import Sampler
 from rtident.service.signals import StopRequest, stop_on_signals
+from rtident.service.status import StatusBoard
 
 _REPORT_PERIOD_S = 1.0
 _FLUSH_TIMEOUT_S = 10.0
@@ -59,13 +62,20 @@ class Observer(Protocol):
 
 
 def run_rig(
-    rig: Rig, folder: Path | None, observer: Observer, stop: StopRequest | None = None
+    rig: Rig,
+    folder: Path | None,
+    observer: Observer,
+    stop: StopRequest | None = None,
+    on_broker: Callable[[BrokerAccess], None] = lambda _: None,
 ) -> dict[str, Any]:
-    """Return the summary, whose `state` is "stopped" or "fault". Errors are raised only before the start."""
+    """Return the summary, whose `state` is "stopped" or "fault". Errors are raised only before the start.
+
+    `on_broker` learns where the run publishes, just before sampling begins.
+    """
     stop = stop or StopRequest()
     # A sample of 1e308 overflows when rounded for MQTT; it goes out as null and needs no warning.
     with stop_on_signals(stop), np.errstate(over="ignore"):
-        return asyncio.run(_Run(rig, folder, observer, stop).serve())
+        return asyncio.run(_Run(rig, folder, observer, stop).serve(on_broker))
 
 
 class _Run:
@@ -76,29 +86,31 @@ class _Run:
         self._embedded: EmbeddedBroker | None = None
         self._pipeline: Pipeline | None = None
 
-    async def serve(self) -> dict[str, Any]:
+    async def serve(self, on_broker: Callable[[BrokerAccess], None]) -> dict[str, Any]:
         check_new_folder(self._folder)
         async with AsyncExitStack() as cleanup:
             cleanup.callback(self._rig.driver.close)
             access, plan = await self._prepare(cleanup)
-            self._facts = self._describe(plan)
+            self._board = board = StatusBoard(self._rig, plan, self._run_id)
             capacity = _OUTBOX_MESSAGES if plan.device.paced else _UNPACED_OUTBOX_ESTIMATES
             outbox = Outbox(
                 plan.device.rate_hz, capacity * len(plan.models), _OUTBOX_MESSAGES * len(plan.models)
             )
-            publisher = Publisher(access, self._rig.settings.name, outbox, self._will, self._on_broker_event)
+            publisher = Publisher(access, self._rig.settings.name, outbox, board.will, self._on_broker_event)
             cleanup.push_async_callback(publisher.close)
-            publisher.set_state("status", self._status("starting", "preparing the run"))
+            desk = Desk(self._rig, plan, publisher, lambda: self._publish_state(publisher))
+            publisher.set_state("status", board.starting())
             await publisher.check_first_attempt()
             try:
                 writer = self._create_folder(plan)
             except Exception as error:
-                publisher.set_state("status", self._status("fault", str(error)))
+                publisher.set_state("status", board.ended("fault", str(error)))
                 await publisher.flush(1.0)
                 raise
             cleanup.callback(writer.close)
             self._announce(plan, access)
-            summary = await self._sample(plan, writer, outbox, publisher)
+            on_broker(access)
+            summary = await self._sample(plan, writer, outbox, publisher, desk)
             await publisher.close()
             summary |= {"dropped_messages": outbox.dropped_messages, "broker": access.url}
             with suppress(OSError):  # a full disk has been reported, and the folder opens without this
@@ -117,7 +129,7 @@ class _Run:
             plan = await asyncio.to_thread(self._open_device)
         finally:
             await starting
-        return BrokerAccess(HOST, embedded.port), plan
+        return BrokerAccess(LOOPBACK, embedded.port), plan
 
     def _open_device(self) -> Plan:
         device = self._rig.driver.open(self._rig.request)
@@ -127,34 +139,9 @@ class _Run:
         load_kernels(plan)
         return plan
 
-    def _describe(self, plan: Plan) -> dict[str, Any]:
-        return {
-            "rig": self._rig.settings.name,
-            "run_id": self._run_id,
-            "device": plan.device.description,
-            "rate_hz": plan.device.rate_hz,
-            "delay_samples": plan.delay_samples,
-            "units": plan.units.model_dump(),
-            "models": list(plan.models),
-            "settings": self._rig.in_force()
-            | {"models": {name: tuning_of(m) for name, m in plan.models.items()}},
-        }
-
-    def _status(self, state: str, reason: str) -> dict[str, Any]:
-        return {
-            "state": state,
-            "reason": reason,
-            "timestamp": time.time(),
-            "protocol_version": PROTOCOL_VERSION,
-        } | self._facts
-
-    def _will(self) -> dict[str, Any]:
-        status = self._status("offline", "the connection to rtident was lost")
-        return status | {"settings": {}}  # a will is limited to 64 kB
-
     def _create_folder(self, plan: Plan) -> RunWriter:
         versions = {name: version(name) for name in ("rtident", "numpy", "numba")}
-        manifest = self._facts | {
+        manifest = self._board.facts | {
             "timestamp": time.time(),
             "versions": versions | {"python": platform.python_version()},
         }
@@ -171,7 +158,7 @@ class _Run:
         if self._embedded:
             taken = "" if access.port == USUAL_PORT else f" (port {USUAL_PORT} is taken)"
             say(f"embedded broker at {access.url}{taken}")
-            say(f'watch with: mosquitto_sub -h {HOST} -p {access.port} -v -t "rtident/{name}/#"')
+            say(f'watch with: mosquitto_sub -h {LOOPBACK} -p {access.port} -v -t "rtident/{name}/#"')
         else:
             say(f"publishing to {access.url} under rtident/{name}/")
         for note in device.notes:
@@ -189,7 +176,7 @@ class _Run:
         )
 
     async def _sample(
-        self, plan: Plan, writer: RunWriter, outbox: Outbox, publisher: Publisher
+        self, plan: Plan, writer: RunWriter, outbox: Outbox, publisher: Publisher, desk: Desk
     ) -> dict[str, Any]:
         recorder = Recorder(writer, may_wait=not plan.device.paced)
         pipeline = Pipeline(plan, recorder, outbox, self._rig.settings.mqtt.decimate, self._show_event)
@@ -197,7 +184,9 @@ class _Run:
         meter = HealthMeter(plan, pipeline, recorder, outbox, publisher)
         self._pipeline = pipeline
         await publisher.flush(0.2)
-        publisher.set_state("status", self._status("running", "sampling"))
+        self._board.follow(sampler.steering, pipeline)
+        self._publish_status(publisher)
+        desk.open(sampler.steering, pipeline)
         publisher.pause_s = 0.0 if plan.device.paced else _UNPACED_PAUSE_S
         gc.freeze()  # a full collection of numba's objects would hold up sampling for tens of milliseconds
         sampling = asyncio.create_task(asyncio.to_thread(sampler.run))
@@ -214,12 +203,14 @@ class _Run:
             self._stop.reason = self._stop.reason or "finished"
             await sampling
             gc.unfreeze()
+            await desk.close()
         state, reason = await asyncio.to_thread(self._conclude, sampler, pipeline, recorder)
         publisher.pause_s = 0.0
         outbox.announce()
         await publisher.flush(_FLUSH_TIMEOUT_S)
-        self._publish_state(pipeline, meter.read(), publisher)
-        publisher.set_state("status", self._status(state, reason))
+        self._publish_models(pipeline, publisher)
+        publisher.set_state("health", meter.read(), retain=False)
+        publisher.set_state("status", self._board.ended(state, reason))
         await publisher.flush(_FLUSH_TIMEOUT_S)
         return {
             "samples": pipeline.samples,
@@ -251,14 +242,23 @@ class _Run:
             recorder.finish()
         return outcome()
 
-    def _publish_state(self, pipeline: Pipeline, health: dict[str, Any], publisher: Publisher) -> None:
+    def _publish_state(self, publisher: Publisher) -> None:
+        if self._pipeline:
+            self._publish_models(self._pipeline, publisher)
+            self._publish_status(publisher)
+
+    def _publish_models(self, pipeline: Pipeline, publisher: Publisher) -> None:
         for name, model in pipeline.models.items():
             publisher.set_state(f"model/{name}", model_content(model) | {"timestamp": time.time()})
-        publisher.set_state("health", health, retain=False)
+
+    def _publish_status(self, publisher: Publisher) -> None:
+        if status := self._board.if_changed():
+            publisher.set_state("status", status)
 
     def _report(self, plan: Plan, pipeline: Pipeline, meter: HealthMeter, publisher: Publisher) -> None:
         health, rate_hz = meter.read(), plan.device.rate_hz
-        self._publish_state(pipeline, health, publisher)
+        self._publish_state(publisher)
+        publisher.set_state("health", health, retain=False)
         metrics = {name: metrics_content(window, rate_hz) for name, window in dict(pipeline.windows).items()}
         progress = pipeline.next_sample / plan.expected_samples if plan.expected_samples else None
         elapsed_s = pipeline.next_sample / rate_hz

@@ -1,7 +1,6 @@
 """The sampling thread's loop. However it ends, the output is parked."""
 
 import time
-from collections.abc import Callable
 
 from rtident.base.block import Action, Block, Change, Event
 from rtident.base.errors import InputError, RigError
@@ -10,6 +9,8 @@ from rtident.service.alignment import Aligner
 from rtident.service.pipeline import Pipeline
 from rtident.service.plan import Plan
 from rtident.service.recorder import Recorder
+from rtident.service.signals import StopRequest
+from rtident.service.steering import Steering
 
 
 class Sampler:
@@ -19,12 +20,13 @@ class Sampler:
         plan: Plan,
         pipeline: Pipeline,
         recorder: Recorder,
-        should_stop: Callable[[], bool],
+        stop: StopRequest,
     ) -> None:
         self.faults: list[str] = []
         self.started_timestamp: float | None = None
         self._driver, self._output, self._pipeline, self._recorder = driver, plan.output, pipeline, recorder
-        self._should_stop, self._interlocks = should_stop, plan.interlocks
+        self._stop, self._interlocks = stop, plan.interlocks
+        self.steering = Steering(plan, pipeline, stop)
         self._aligner = Aligner(plan.delay_samples, plan.output.start_v)
         self._ramp_down_noted = self._tripped = False
 
@@ -38,7 +40,7 @@ class Sampler:
 
     def _sample(self) -> None:
         output, pipeline = self._output, self._pipeline
-        if self._should_stop():
+        if self._stop():
             if not output.found_live:
                 return
             output.wind_down(0)
@@ -51,8 +53,9 @@ class Sampler:
             self._handle(block)
             if fault := pipeline.fault or self._recorder.fault:
                 self._add_fault(fault)
-            if self.faults or self._should_stop():
-                output.wind_down(pipeline.next_sample, urgent=bool(self.faults))
+            if self.faults or self._stop():
+                output.wind_down(pipeline.next_sample, urgent=bool(self.faults) or self._stop.urgent)
+            self.steering.run_jobs(ending=output.ramp_down_sample is not None or self._stop())
             output.feed()
             pipeline.announce()
 

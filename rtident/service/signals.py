@@ -13,6 +13,7 @@ _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGBREAK")
 @dataclass
 class StopRequest:
     reason: str | None = None
+    urgent: bool = False
 
     def __call__(self) -> bool:
         return self.reason is not None

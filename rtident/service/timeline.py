@@ -1,6 +1,7 @@
-"""Changes that are planned for a later sample, and the evidence from the stretches between them."""
+"""Changes that wait for their sample."""
 
 from bisect import insort
+from dataclasses import replace
 
 from rtident.base.block import Action, Change
 from rtident.numerics.verdict import Stretches
@@ -9,18 +10,20 @@ from rtident.numerics.verdict import Stretches
 class Timeline:
     def __init__(self, schedule: list[Change]) -> None:
         self.stretches = Stretches(schedule)
-        self._planned = list(schedule)
+        self._planned, self._schedule = list(schedule), schedule
 
     def add(self, change: Change) -> None:
         """Anything but a tuning ends a schedule: what follows would not be what it was meant to judge."""
         if change.action is not Action.TUNE:
-            self._planned = [
-                planned
-                for planned in self._planned
-                if planned.sample < change.sample or not _scheduled(planned)
-            ]
             self.stretches.end_at(change.sample)
-        insort(self._planned, change, key=lambda planned: planned.sample)
+            overtaken = [
+                one for one in self._planned if one in self._schedule and one.sample >= change.sample
+            ]
+            self._planned = [one for one in self._planned if one not in overtaken]
+            for one in overtaken:
+                if one.action is Action.RESUME:  # or the models would stay settling for good
+                    self._insert(replace(one, sample=change.sample))
+        self._insert(change)
 
     def take_due(self, end_sample: int) -> list[Change]:
         due = []
@@ -28,6 +31,5 @@ class Timeline:
             due.append(self._planned.pop(0))
         return due
 
-
-def _scheduled(change: Change) -> bool:
-    return change.action in (Action.RESUME, Action.VALIDATE)
+    def _insert(self, change: Change) -> None:
+        insort(self._planned, change, key=lambda planned: planned.sample)

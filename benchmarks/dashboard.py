@@ -1,0 +1,150 @@
+"""The page's frame rate and memory, what viewers cost, the emergency stop, and four rigs on a broker."""
+
+import argparse
+import json
+import re
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import paho.mqtt.client as mqtt
+import psutil
+from nptdms import TdmsFile
+
+from benchmarks.common import (
+    SIM_RIG,
+    describe_machine,
+    estimates_from,
+    mosquitto,
+    scratch,
+    start_rtident,
+    summary_of,
+)
+from tests.support.browser import chromium, open_page
+
+RIG = SIM_RIG.format(paced="true") + "[models.efln-isr]\n[models.hysteresis]\n"
+
+
+@contextmanager
+def dashboard(port):
+    command = [
+        sys.executable,
+        "-m",
+        "rtident",
+        "dashboard",
+        "--broker",
+        f"mqtt://127.0.0.1:{port}",
+        "--port",
+        "0",
+    ]
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            yield server, re.search(r"http://[^,]+", server.stderr.readline())[0]
+        finally:
+            server.kill()
+
+
+def frames(page):
+    page.wait_for_function("document.body.dataset.frames")
+    return int(page.evaluate("document.body.dataset.frames"))
+
+
+def losses(summary):
+    return ", ".join(
+        f"{key} {summary[key]:,}" for key in ("samples", "lost_samples", "held_samples", "dropped_messages")
+    )
+
+
+def one_page(folder, port, minutes):
+    service = start_rtident(folder, RIG, 60 * minutes + 45, port)
+    with dashboard(port) as (server, url), chromium() as browser:
+        page = open_page(browser, url)
+        tools = page.context.new_cdp_session(page)
+        page.wait_for_timeout(30_000)
+        for minute in range(1, minutes + 1):
+            first, began_s = frames(page), time.monotonic()
+            page.wait_for_timeout(60_000)
+            rate = (frames(page) - first) / (time.monotonic() - began_s)
+            tools.send("HeapProfiler.collectGarbage")
+            heap_mb, server_mb = (
+                tools.send("Runtime.getHeapUsage")["usedSize"] / 1e6,
+                server.memory_info().rss / 1e6,
+            )
+            print(
+                f"minute {minute}: {rate:.1f} frames a second, page {heap_mb:.1f} MB, server "
+                f"{server_mb:.1f} MB",
+                flush=True,
+            )
+        print(f"console errors: {page.errors}")
+    print(losses(summary_of(service)))
+
+
+def crowd(folder, port):
+    stalled = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+    stalled.connect("127.0.0.1", port, keepalive=600)
+    stalled.socket().setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    stalled.subscribe("rtident/#")  # and it never reads
+    service = start_rtident(folder, RIG, 90, port)
+    with dashboard(port) as (_, url), chromium() as browser:
+        pages = [open_page(browser, url) for _ in range(3)]
+        summary = summary_of(service)
+        print(
+            f"three pages ({[frames(page) for page in pages]} frames) and a stalled subscriber: "
+            f"{losses(summary)}"
+        )
+    stalled.disconnect()
+
+
+def emergency_stops(folder, port, count=10):
+    """From the publishing of the command to the first sample of the ramp, by the device's clock."""
+    delays_ms, client = [], mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+    client.connect("127.0.0.1", port, keepalive=600)
+    for trial in range(count):
+        with estimates_from(port) as received:
+            service = start_rtident(folder, RIG, 60, port)
+            while len(received) < 200:
+                time.sleep(0.1)
+            time.sleep(0.0137 * trial)
+            sent = time.time()
+            client.publish("rtident/bench/command", json.dumps({"id": trial, "command": "emergency_stop"}))
+            summary = summary_of(service)
+        drive_v = TdmsFile.read(f"{summary['run_folder']}/samples.tdms")["samples"]["drive"][:]
+        period = 2000  # of the five tones
+        ramp_at = 5000 + np.flatnonzero(abs(drive_v[5000:] - drive_v[5000 - period : -period]) > 1e-6)[0]
+        delays_ms.append(1e3 * (summary["started_timestamp"] + ramp_at / summary["rate_hz"] - sent))
+    print(
+        f"emergency stop: the ramp begins after {min(delays_ms):.0f} to {max(delays_ms):.0f} ms; the "
+        "bound is 220 ms"
+    )
+
+
+def four_rigs(folder, port):
+    names = [f"rig{number}" for number in range(4)]
+    with estimates_from(port, topic="rtident/+/estimate/+") as received:
+        services = [start_rtident(folder, RIG.replace("bench", name), 60, port) for name in names]
+        summaries = list(map(summary_of, services))
+    for name, summary in zip(names, summaries, strict=True):
+        print(f"{name}: {losses(summary)}")
+    print(
+        f"estimates received: {sum(count for _, _, count, _ in received):,} of "
+        f"{2 * sum(s['samples'] for s in summaries):,}"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=int, default=10)
+    minutes = parser.parse_args().minutes
+    describe_machine()
+    with scratch() as folder, mosquitto(folder) as port:
+        emergency_stops(folder, port)
+        four_rigs(folder, port)
+        crowd(folder, port)
+        one_page(folder, port, minutes)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""The plots, without data. The page finds their parts by name and fills them in."""
+
+from functools import cache
+from typing import Any
+
+from bokeh.embed import json_item
+from bokeh.models import ColumnDataSource, Range1d
+from bokeh.plotting import figure
+
+# Told apart with any kind of colour vision.
+MODEL_COLOURS = ("#e69f00", "#56b4e9", "#2ec49a", "#cc79a7", "#f0e442", "#d55e00", "#8f8cff", "#b5b5b5")
+_MEASURED, _LIMIT, _INK, _GRID, _PAPER = "#e8edf2", "#ff6b6b", "#a9b4c0", "#2b343f", "#171d25"
+_AXIS_STYLE = {
+    "axis_line_color": _GRID,
+    "major_tick_line_color": _GRID,
+    "minor_tick_line_color": None,
+    "major_label_text_color": _INK,
+    "axis_label_text_color": _INK,
+    "axis_label_text_font_style": "normal",
+    "axis_label_text_font_size": "12px",
+    "axis_label_standoff": 2,
+}
+
+
+@cache
+def figures(model_count: int) -> dict[str, Any]:
+    colours = [MODEL_COLOURS[i % len(MODEL_COLOURS)] for i in range(model_count)]
+    each = [{"color": colour} for colour in colours]
+    measured = {"color": _MEASURED, "line_width": 2}
+    limit = {"color": _LIMIT, "line_dash": "dashed"}
+    plots = {
+        "displacement": _plot("time (s)", [measured, *each]),
+        "error": _plot("time (s)", each),
+        "drive": _plot("time (s)", [{"color": _MEASURED}, limit, limit]),
+        "loop": _plot("drive", [measured, *each]),
+        "learning": _plot("run time (s)", [*({**s, "line_dash": "dotted"} for s in each), *each], log=True),
+        "q": _plot("run time (s)", each),
+        "weights": _plot("weight number", each),
+    }
+    return {"colours": colours, "plots": {name: json_item(plot) for name, plot in plots.items()}}
+
+
+def _plot(x_label: str, lines: list[dict[str, Any]], *, log: bool = False) -> Any:
+    options: dict[str, Any] = {
+        "x_range": Range1d(start=0, end=1, name="x"),
+        "y_range": Range1d(start=0.1, end=1, name="y"),
+        "y_axis_type": "log" if log else "linear",
+        "x_axis_label": x_label,
+        "y_axis_label": " ",
+        "sizing_mode": "stretch_both",
+        "tools": "",
+        "toolbar_location": None,
+        "background_fill_color": _PAPER,
+        "border_fill_color": _PAPER,
+        "outline_line_color": _GRID,
+        "min_border_left": 62,
+        "min_border_right": 14,
+    }
+    plot: Any = figure(**options)
+    for number, style in enumerate(lines):
+        source = ColumnDataSource({"x": [], "y": []}, name=f"line{number}")
+        # The overlay has a canvas of its own, so new data does not repaint the axes, which cost the most.
+        plot.line("x", "y", source=source, level="overlay", **style)
+    plot.xaxis[0].name, plot.yaxis[0].name = "x_axis", "y_axis"
+    plot.grid.grid_line_color = _GRID
+    for axis in plot.axis:
+        axis.update(**_AXIS_STYLE)
+    plot.yaxis[0].ticker.desired_num_ticks = 4
+    return plot

@@ -1,0 +1,70 @@
+"""What a page is sent. It asks for each frame, so a slow page gets fewer and nothing queues up."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from rtident.base.block import Floats
+from rtident.base.decimation import extremes
+from rtident.dashboard.feed import Feed
+from rtident.dashboard.rig_view import DRIVE, ESTIMATE, MEASURED, RigView
+
+_BUCKETS = 300
+_LOOP_POINTS = 1000
+_MAX_WEIGHTS = 1024
+_MAX_SKEW_S = 0.5
+
+
+def signals(rig: RigView, span_s: float) -> bytes:
+    """Float32 rows, which follow their count and length: time in s, drive, measured, then each estimate, then
+    each error. After them, in the same form and for the loop: drive, measured and each estimate."""
+    traces = [trace for trace in rig.traces.values() if trace.rate_hz]
+    if not traces:
+        return b""
+    newest = max(traces, key=lambda trace: trace.end)
+    in_step = [
+        t for t in traces if t.rate_hz == newest.rate_hz and newest.end - t.end < _MAX_SKEW_S * t.rate_hz
+    ]
+    end = min(trace.end for trace in in_step)
+    base = newest.last(end, span_s)
+    estimates = [
+        trace.last(end, span_s)[ESTIMATE]
+        if (trace := rig.traces.get(name)) and trace in in_step
+        else base[0] * np.nan
+        for name in rig.models
+    ]
+    rows = np.array([base[DRIVE], base[MEASURED], *estimates])
+    with np.errstate(all="ignore"):
+        at, reduced = extremes(np.vstack([rows, rows[1] - rows[2:]]), _BUCKETS)
+        loop = rows[:, :: -(-rows.shape[1] // _LOOP_POINTS)]
+        return _table(np.vstack([(at - rows.shape[1] + 1) / newest.rate_hz, reduced])) + _table(loop)
+
+
+def _table(rows: Floats) -> bytes:
+    return np.append(rows.shape, rows).astype("<f4").tobytes()
+
+
+def state(feed: Feed, name: str | None) -> dict[str, Any]:
+    rigs = {rig: view.status.get("state") for rig, view in sorted(feed.rigs.items()) if view.status}
+    content: dict[str, Any] = {"type": "state", "rigs": rigs, "trouble": feed.trouble}
+    if view := feed.rigs.get(name or ""):
+        content |= {
+            "rig": name,
+            "status": view.status | {"models": view.models},
+            "health": view.health,
+            "positioning": view.positioning,
+            "silent_s": time.monotonic() - view.samples_heard_s,
+            "models": [_model(view, model) for model in view.models],
+        }
+    return content
+
+
+def _model(view: RigView, name: str) -> dict[str, Any]:
+    weights = view.model_files.get(name, {}).get("weights")
+    return {
+        "name": name,
+        "metrics": view.metrics.get(name, {}),
+        "curve": list(zip(*view.curves[name].points, strict=True)) if name in view.curves else [],
+        "weights": weights[:_MAX_WEIGHTS] if isinstance(weights, list) else [],
+    }

@@ -1,0 +1,207 @@
+"""The web server."""
+
+import asyncio
+import hmac
+import ipaddress
+import json
+import logging
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from pydantic_core import to_json
+from tornado import httpserver, web, websocket
+
+from rtident.base.errors import InputError, describe_os_error
+from rtident.base.ports import LOOPBACK, free_port
+from rtident.dashboard import frames
+from rtident.dashboard.feed import Feed
+from rtident.dashboard.process import USUAL_PORT
+from rtident.mqtt.sender import json_object
+from rtident.rig.broker import BrokerAccess
+
+_PASSWORD_VARIABLE = "RTIDENT_DASHBOARD_PASSWORD"
+_MAX_PAGES, _MAX_MESSAGE_BYTES, _MAX_OPEN_COMMANDS = 32, 8192, 16
+_WRONG_PASSWORD_WAIT_S = 1.0
+
+
+@dataclass
+class Site:
+    feed: Feed
+    on_loopback: bool
+    password: str
+    pages: set["Socket"] = field(default_factory=set)
+    next_guess_s: float = 0.0
+
+
+async def serve(access: BrokerAccess, host: str, port: int | None, say: Callable[[str], None]) -> None:
+    """Until cancelled."""
+    try:
+        family, *_, address = socket.getaddrinfo(host or LOOPBACK, None, type=socket.SOCK_STREAM)[0]
+        listener = socket.create_server(
+            (address[0], free_port(USUAL_PORT) if port is None else port), family=family
+        )
+    except (OSError, UnicodeError) as error:
+        cause = describe_os_error(error) if isinstance(error, OSError) else "no such address"
+        raise InputError(f"cannot listen on {host}: {cause}. Check --host and --port") from None
+    listener.setblocking(False)
+    host, port = listener.getsockname()[:2]
+    on_loopback = _is_loopback(host)
+    site = Site(Feed(access), on_loopback, os.environ.get(_PASSWORD_VARIABLE, ""))
+    logging.getLogger("tornado.access").disabled = logging.getLogger("tornado.general").disabled = True
+    server = httpserver.HTTPServer(_application(site), max_body_size=_MAX_MESSAGE_BYTES)
+    server.add_socket(listener)
+    say(f"dashboard at http://{f'[{host}]' if ':' in host else host}:{port}/, showing {access.url}")
+    if not (on_loopback or site.password):
+        say(f"note: off loopback the page can only watch, unless {_PASSWORD_VARIABLE} is set")
+    try:
+        await site.feed.run()
+    finally:
+        server.stop()
+
+
+def _application(site: Site) -> web.Application:
+    bokeh = find_spec("bokeh")
+    assert bokeh
+    assert bokeh.origin
+    routes: list[Any] = [
+        (r"/socket", Socket),
+        (r"/figures/(1[0-6]|[0-9])", Figures),
+        (r"/model/([^/]+)/([^/]+)", ModelFile),
+        (r"/(bokeh\.min\.js)", Files, {"path": Path(bokeh.origin).parent / "server" / "static" / "js"}),
+        (r"/(.*)", Files, {"path": Path(__file__).parent / "static", "default_filename": "index.html"}),
+    ]
+    return web.Application(
+        routes, site=site, websocket_max_message_size=_MAX_MESSAGE_BYTES, websocket_ping_interval=10
+    )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+class Guarded(web.RequestHandler):
+    @property
+    def site(self) -> Site:
+        return self.settings["site"]
+
+    def set_default_headers(self) -> None:
+        self.set_header("Content-Security-Policy", "frame-ancestors 'none'")  # or a site could steal a click
+        self.set_header("X-Content-Type-Options", "nosniff")
+        self.set_header("Cache-Control", "no-cache")
+
+    def prepare(self) -> None:
+        # Any site can point its own name at loopback, and would then pass the check of the origin.
+        if self.site.on_loopback and not _is_loopback(self.request.host_name):
+            raise web.HTTPError(403)
+
+
+class Files(Guarded, web.StaticFileHandler):
+    pass
+
+
+class Figures(Guarded):
+    async def get(self, model_count: str) -> None:
+        self.write(await asyncio.to_thread(_build_figures, int(model_count)))
+
+
+def _build_figures(model_count: int) -> dict[str, Any]:
+    from rtident.dashboard.figures import figures  # Bokeh takes a second to load
+
+    return figures(model_count)
+
+
+class ModelFile(Guarded):
+    def get(self, rig: str, model: str) -> None:
+        if not ((view := self.site.feed.rigs.get(rig)) and model in view.model_files):
+            raise web.HTTPError(404)
+        self.set_header("Content-Type", "application/json")
+        self.set_header(
+            "Content-Disposition", f"attachment; filename*=UTF-8''{quote(f'{rig}-{model}.json', safe='')}"
+        )
+        self.write(json.dumps(view.model_files[model], indent=1))
+
+
+class Socket(Guarded, websocket.WebSocketHandler):
+    """Tornado refuses a connection whose Origin differs from its Host."""
+
+    def open(self, *_: str, **__: str) -> None:
+        self._rig: str | None = None
+        self._unlocked = self.site.on_loopback and not self.site.password
+        self._commands: set[asyncio.Task[None]] = set()
+        self.site.pages.add(self)
+        if len(self.site.pages) > _MAX_PAGES:
+            self.close(1013, "too many pages are open")
+
+    def on_close(self) -> None:
+        self.site.pages.discard(self)
+        self._watch(None)
+
+    async def on_message(self, message: str | bytes) -> None:
+        """Tornado reads no further message until this one's answer has left."""
+        request, feed = json_object(message), self.site.feed
+        match request:
+            case {"ask": "state", "rig": str() | None as rig}:
+                self._watch(rig if rig in feed.rigs else None)
+                access = "open" if self._unlocked else "locked" if self.site.password else "none"
+                await self._send(frames.state(feed, self._rig) | {"controls": access})
+            case {"ask": "signals", "span_s": int() | float() as span_s} if 0 < span_s < 1e6:
+                view = feed.rigs.get(self._rig or "")
+                await self._send(frames.signals(view, span_s) if view else b"")
+            case {"ask": "unlock", "password": str() as password}:
+                await self._unlock(password)
+            case {"ask": "command", "rig": str() as rig, "fields": dict() as fields}:
+                if len(self._commands) < _MAX_OPEN_COMMANDS or fields.get("command") == "emergency_stop":
+                    self._commands.add(task := asyncio.create_task(self._command(rig, fields)))
+                    task.add_done_callback(self._commands.discard)
+
+    def _watch(self, rig: str | None) -> None:
+        watchers = self.site.feed.watchers
+        watchers.subtract([self._rig] if self._rig else [])
+        watchers.update([rig] if rig else [])
+        self.site.feed.watchers, self._rig = +watchers, rig
+
+    async def _unlock(self, password: str) -> None:
+        """Guesses take turns, whichever connection they come from."""
+        site = self.site
+        while (wait_s := site.next_guess_s - time.monotonic()) > 0:  # noqa: ASYNC110
+            await asyncio.sleep(wait_s)
+        given, wanted = (text.encode(errors="replace") for text in (password, site.password))
+        if right := bool(wanted) and hmac.compare_digest(given, wanted):
+            self._unlocked = True
+        else:
+            site.next_guess_s = time.monotonic() + _WRONG_PASSWORD_WAIT_S
+        await self._send({"type": "reply", "command": "unlock", "ok": right, "error": "wrong password"})
+
+    async def _command(self, rig: str, fields: dict[str, Any]) -> None:
+        try:
+            if not self._unlocked:
+                raise InputError("the controls are locked")
+            reply = await self.site.feed.command(rig, fields)
+        except InputError as refusal:
+            reply = {"ok": False, "error": str(refusal)}
+        await self._send(reply | {"type": "reply", "command": fields.get("command")})
+
+    async def _send(self, content: bytes | dict[str, Any]) -> None:
+        with suppress(websocket.WebSocketClosedError):
+            if isinstance(content, bytes):
+                await self.write_message(content, binary=True)
+            else:
+                await self.write_message(_encoded(content))
+
+
+def _encoded(content: dict[str, Any]) -> bytes:
+    try:
+        return to_json(content, inf_nan_mode="null")
+    except ValueError:  # half a surrogate pair, or deep nesting, from some other client
+        return to_json({"type": content["type"], "rigs": {}, "trouble": "a rig publishes unreadable JSON"})

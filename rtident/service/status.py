@@ -1,0 +1,71 @@
+"""The content of the `status` topic."""
+
+import time
+from typing import Any
+
+from rtident.mqtt.payloads import PROTOCOL_VERSION
+from rtident.rig.load import Rig
+from rtident.rig.models import tuning_of
+from rtident.service.pipeline import Pipeline
+from rtident.service.plan import Plan
+from rtident.service.steering import Steering
+
+
+class StatusBoard:
+    def __init__(self, rig: Rig, plan: Plan, run_id: str) -> None:
+        self.facts: dict[str, Any] = {
+            "rig": rig.settings.name,
+            "run_id": run_id,
+            "device": plan.device.description,
+            "rate_hz": plan.device.rate_hz,
+            "delay_samples": plan.delay_samples,
+            "units": plan.units.model_dump(),
+            "models": list(plan.models),
+            "settings": rig.in_force() | {"models": {name: tuning_of(m) for name, m in plan.models.items()}},
+        }
+        self._run: tuple[Steering, Pipeline] | None = None
+        self._last: dict[str, Any] = {}
+
+    def follow(self, steering: Steering, pipeline: Pipeline) -> None:
+        self._run = steering, pipeline
+
+    def starting(self) -> dict[str, Any]:
+        return _stamped(self._content("starting", "preparing the run"))
+
+    def if_changed(self) -> dict[str, Any] | None:
+        """While sampling."""
+        assert self._run
+        if self._run[0].applied.driving:
+            content = self._content("running", "sampling")
+        else:
+            content = self._content("stopped", "the drive rests at the safe level until the command start")
+        changed, self._last = content != self._last, content
+        return _stamped(content) if changed else None
+
+    def ended(self, state: str, reason: str) -> dict[str, Any]:
+        return _stamped(self._content(state, reason) | {"ended": True})
+
+    def will(self) -> dict[str, Any]:
+        content = self._content("offline", "the connection to rtident was lost")
+        return _stamped(content | {"settings": {}})  # a will is limited to 64 kB
+
+    def _content(self, state: str, reason: str) -> dict[str, Any]:
+        content = {
+            "state": state,
+            "reason": reason,
+            "ended": False,
+            "protocol_version": PROTOCOL_VERSION,
+        } | self.facts
+        if not self._run:
+            return content | {"learning": dict.fromkeys(self.facts["models"], False)}
+        steering, pipeline = self._run
+        settings = self.facts["settings"] | {
+            "models": {name: tuning_of(m) for name, m in pipeline.models.items()}
+        }
+        if excitation := steering.applied.excitation:
+            settings["excitation"] = excitation
+        return content | {"learning": pipeline.learning, "settings": settings}
+
+
+def _stamped(content: dict[str, Any]) -> dict[str, Any]:
+    return content | {"timestamp": time.time()}

@@ -1,0 +1,110 @@
+"""Commands take effect here: on the sampling thread, between two blocks."""
+
+import json
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rtident.base.block import Action, Change, Event
+from rtident.base.errors import InputError
+from rtident.drive.waveforms import Waveform
+from rtident.service.outputs import QueuedOutput
+from rtident.service.pipeline import Pipeline
+from rtident.service.plan import Plan
+from rtident.service.signals import StopRequest
+
+_MAX_WAITING = 64
+
+Job = Callable[[], int]  # returns the sample from which it acts
+
+
+@dataclass(frozen=True)
+class Applied:
+    """What is in force. Replaced as a whole, because other threads read it."""
+
+    driving: bool
+    excitation: dict[str, Any] | None = None  # if a command has changed it
+
+
+class Steering:
+    def __init__(self, plan: Plan, pipeline: Pipeline, stop: StopRequest) -> None:
+        self.applied = Applied(driving=not plan.waits_for_start)
+        self._pipeline, self._stop, self._output, self._waveform = pipeline, stop, plan.output, plan.waveform
+        self._emergency_noted = False
+        self._jobs: deque[tuple[Job, Future[int]]] = deque()
+
+    def submit(self, job: Job, *, halts: bool = False) -> Future[int]:
+        """From any thread. A halt may exceed the bound by a little, so that others cannot crowd it out."""
+        if len(self._jobs) >= _MAX_WAITING * (1 + halts):
+            raise InputError("too many commands are waiting. Try again")
+        self._jobs.append((job, future := Future[int]()))
+        return future
+
+    def run_jobs(self, *, ending: bool) -> None:
+        while self._jobs:
+            job, future = self._jobs.popleft()
+            try:
+                if ending and job not in (self.stop, self.note_emergency_stop):
+                    raise InputError("the run is ending")
+                future.set_result(job())
+            except InputError as refusal:
+                future.set_exception(refusal)
+
+    def refuse_waiting(self) -> None:
+        """Once sampling has ended."""
+        while self._jobs:
+            self._jobs.popleft()[1].set_exception(InputError("the run has ended"))
+
+    def emergency_stop(self) -> Future[int]:
+        """From any thread. The flags act even if no job can be queued."""
+        self._stop.reason, self._stop.urgent = "emergency stop", True
+        return self.submit(self.note_emergency_stop, halts=True)
+
+    def note_emergency_stop(self) -> int:
+        if not self._emergency_noted:
+            self._emergency_noted = True
+            self._pipeline.log(Event(self._pipeline.next_sample, "emergency_stop", "emergency stop"))
+        return self._output.ramp_down_sample or self._pipeline.next_sample
+
+    def stop(self) -> int:
+        """Only an output that is fed sample by sample can come back; any other run ends."""
+        output = self._output
+        if not isinstance(output, QueuedOutput) or output.ramp_down_sample is not None:
+            self._stop.reason = self._stop.reason or "stopped by a command"
+            return self._pipeline.next_sample
+        if not self.applied.driving:
+            return self._pipeline.next_sample
+        self.applied = replace(self.applied, driving=False)
+        return self._log(
+            Change(output.pause(), Action.RAMP_DOWN, "stopped: the drive ramps to the safe level")
+        )
+
+    def start(self) -> int:
+        if self.applied.driving:
+            raise InputError("it is running already")
+        assert self._waveform
+        assert isinstance(self._output, QueuedOutput)
+        sample = self._output.switch(self._waveform())
+        self.applied = replace(self.applied, driving=True)
+        return self._log(Change(sample, Action.EXCITE, "started: the excitation fades in"))
+
+    def excite(self, waveform: Waveform, settings: dict[str, Any]) -> int:
+        """While the drive is stopped, it only chooses what `start` will play."""
+        assert isinstance(self._output, QueuedOutput)
+        message, sample = f"the excitation changes to {json.dumps(settings)}", self._pipeline.next_sample
+        if self.applied.driving:
+            sample = self._log(Change(self._output.switch(waveform), Action.EXCITE, message))
+        else:
+            self._pipeline.log(Event(sample, "excitation_chosen", message))
+        self._waveform, self.applied = lambda: waveform, replace(self.applied, excitation=settings)
+        return sample
+
+    def change_models(self, action: Action, model: str | None, values: dict[str, float] | None = None) -> int:
+        message = f"{action} by a command" + (f": {json.dumps(values)}" if values else "")
+        return self._log(Change(self._pipeline.next_sample, action, message, model, values))
+
+    def _log(self, change: Change) -> int:
+        self._pipeline.command(change)
+        return change.sample
