@@ -17,7 +17,7 @@ lint: .venv/.installed-lint
 	$(BIN)/lint-imports
 
 bench: .venv/.installed-test .venv/.installed-bench
-	for name in accuracy kernel throughput latency drivers soak; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in frozen recursion kernel files throughput latency drivers soak dashboard; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

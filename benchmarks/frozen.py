@@ -8,6 +8,7 @@ from benchmarks.common import public_data
 from benchmarks.narx import best_free_run
 from rtident.drive.excitation import Rich
 from rtident.numerics.baseline import linear_prediction
+from rtident.reproduce.actuator_case import PRINTED
 from sim_plant import Actuator, Noise, Plant, PlantParameters, Sensor
 
 RATE_HZ = 10_000
@@ -17,13 +18,6 @@ NOISES = {
     "clean": Noise(),
     "1 % outliers of 20 um": Noise(spike_probability=0.01),
     "alpha-stable 1.3, scale 0.1 um": Noise(stable_alpha=1.3, stable_scale_um=0.1),
-}
-# The paper's Table III for EFLN-ISR: RMSE in um, RE in per cent, largest error in um.
-TABLE_III = {
-    (5,): (0.4721, 1.47, 1.4450),
-    (10,): (0.5267, 1.59, 1.4625),
-    (10, 20, 40): (0.5580, 1.97, 1.8423),
-    (5, 25, 45, 65, 85): (0.6754, 2.23, 2.9915),
 }
 
 
@@ -83,7 +77,7 @@ def measured(folder):
 
 def papers_signals():
     print("\nFrozen after 2 s, on the next 2 s: RMSE, RE, largest error (the paper's tracking errors)")
-    for frequencies_hz, printed in TABLE_III.items():
+    for frequencies_hz, (printed, _) in PRINTED.items():
         drive_v = faded(0, 75 + 60 * tones(frequencies_hz, 4))
         result = rtident.fit(
             drive_v, Plant().process(drive_v).measured_um, RATE_HZ, models=["hysteresis"], validate=0.5

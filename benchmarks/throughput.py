@@ -1,4 +1,4 @@
-"""An unpaced run against real time, and the time from launch to the first estimate."""
+"""An unpaced run against real time, the time to the first estimate, and the highest rate that is held."""
 
 import statistics
 import time
@@ -14,6 +14,24 @@ from benchmarks.common import (
 )
 
 SIMULATED_S, ROUNDS = 1200, 5
+
+
+def highest_rate(folder, port):
+    for rate_hz in (200_000, 400_000, 700_000, 1_000_000):
+        rig = (
+            f"rate_hz = {rate_hz}"
+            + SIM_RIG.format(paced="true")
+            + f"[mqtt]\ndecimate = {rate_hz // 10_000}\n"
+        )
+        with scratch() as runs, estimates_from(port) as received:
+            summary = summary_of(start_rtident(runs, rig, 20, port))
+        losses = {key: summary[key] for key in ("lost_samples", "held_samples", "dropped_messages")}
+        print(
+            f"{rate_hz:,} Hz for 20 s: {losses}, {sum(count for _, _, count, _ in received):,} estimates "
+            "received"
+        )
+        if any(losses.values()):
+            break
 
 
 def main():
@@ -37,6 +55,7 @@ def main():
                     summary["recorded_samples"] / 10_000 / (time.time() - summary["started_timestamp"])
                 )
         print(f"unpaced, first sample to exit: {', '.join(f'{speed:.0f}' for speed in speeds)} x real time")
+        highest_rate(folder, port)
 
 
 if __name__ == "__main__":

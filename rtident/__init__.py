@@ -10,16 +10,28 @@ from rtident.base.errors import InputError, RigError
 
 if TYPE_CHECKING:
     from rtident.files.model_file import load_model, save_model
-    from rtident.numerics.efln import EflnIsr
+    from rtident.numerics.filters.filter import EflnIsr
+    from rtident.numerics.filters.theory import steady_state_emse
     from rtident.numerics.model import Model
     from rtident.offline.fitting import fit, fit_file
 
-__all__ = ["EflnIsr", "InputError", "Model", "RigError", "fit", "fit_file", "load_model", "save_model"]
+__all__ = [
+    "EflnIsr",
+    "InputError",
+    "Model",
+    "RigError",
+    "fit",
+    "fit_file",
+    "load_model",
+    "save_model",
+    "steady_state_emse",
+]
 
 # Loaded on first use, so that `rtident --help` does not wait for numba.
 _HOMES = {
-    "EflnIsr": "numerics.efln",
+    "EflnIsr": "numerics.filters.filter",
     "Model": "numerics.model",
+    "steady_state_emse": "numerics.filters.theory",
     "fit": "offline.fitting",
     "fit_file": "offline.fitting",
     "load_model": "files.model_file",

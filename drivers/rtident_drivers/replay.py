@@ -1,24 +1,21 @@
-"""A text file or a run folder, played as if it came from a device."""
+"""A file of any format or a run folder, played as if it came from a device."""
 
 import time
 from collections.abc import Generator
 from dataclasses import replace
 
 from rtident.base.settings import Ends
-from rtident.driver import Block, DeviceInfo, Driver, Request, RigPath, Section
-from rtident.files.numbers import DecimalMark
+from rtident.driver import Block, DeviceInfo, Driver, Request, RigPath
 from rtident.files.record import Record
+from rtident.files.selection import Selection
 from rtident.files.sources import open_record
 
 
-class ReplaySettings(Section):
+class ReplaySettings(Selection):
     path: RigPath
     drive: str | int | None = None
     measured: str | int | None = None
     paced: bool = True
-    decimal: DecimalMark | None = None
-    drive_unit: str | None = None
-    measured_unit: str | None = None
     measured_rails: Ends | None = None
 
 
@@ -33,7 +30,7 @@ class ReplayDriver(Driver):
     def open(self, request: Request) -> DeviceInfo:
         settings = self.settings
         columns = {"drive": settings.drive, "measured": settings.measured}
-        stored = open_record(settings.path, columns, request.stated_rate_hz, decimal=settings.decimal)
+        stored = open_record(settings.path, columns, request.stated_rate_hz, settings)
         record = replace(stored, blocks=lambda: map(self._mark_rails, stored.blocks()))
         scaling = record.scaling(record.samples)
         self._rate_hz = record.rate_hz
@@ -44,8 +41,8 @@ class ReplayDriver(Driver):
             paced=settings.paced,
             drive_range=scaling.drive_range,
             measured_range=scaling.measured_range,
-            drive_unit=settings.drive_unit or record.units.drive,
-            measured_unit=settings.measured_unit or record.units.measured,
+            drive_unit=record.units.drive,
+            measured_unit=record.units.measured,
             total_samples=record.samples,
             notes=tuple(record.notes),
         )

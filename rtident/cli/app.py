@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from rtident.cli import file_commands, remote_commands, rig_commands
+from rtident.cli import file_commands, model_commands, remote_commands, rig_commands
 from rtident.cli.options import EXIT_INTERRUPTED
 from rtident.cli.text import Results
 
@@ -22,10 +22,13 @@ for _command in (
     rig_commands.run,
     remote_commands.dashboard,
     remote_commands.send,
+    file_commands.inspect,
     file_commands.fit,
-    file_commands.predict,
-    file_commands.compensate,
-    file_commands.export,
+    file_commands.report,
+    model_commands.predict,
+    model_commands.compensate,
+    model_commands.export,
+    file_commands.reproduce,
 ):
     app.command()(_command)
 

@@ -1,158 +1,167 @@
-"""The commands that work on files."""
+"""The commands that look at a data file and learn from it."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rtident.base.errors import InputError
-from rtident.cli.options import (
-    AsJson,
-    DataFile,
-    DecimalOption,
-    DriveColumn,
-    ModelFile,
-    Rate,
-    decimal_mark,
-    print_summary,
-    reporting_errors,
-)
-from rtident.cli.text import Results, printable, say_notes
+from rtident.cli import file_options as opt
+from rtident.cli.options import AsJson, print_summary, reporting_errors
+from rtident.cli.text import Results, channel_lines, printable, say_notes
+
+_REPORT_MODELS, _REPORT_VALIDATE = ["efln-isr", "hysteresis"], 0.3
+
+
+def inspect(
+    file: opt.DataFile,
+    time: opt.TimeColumn = None,
+    sheet: opt.Sheet = None,
+    decimal: opt.DecimalOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """List a file's channels, units, rate and ranges, and suggest a fit command."""
+    options = dict(locals())
+    with reporting_errors(as_json):
+        from rtident.cli.progress import progress_bars
+        from rtident.offline.inspection import inspect as look_into
+
+        with progress_bars() as progress:
+            found = look_into(file, opt.selection_of(options), progress)
+        say_notes(found["notes"])
+        Results.write(json.dumps(found, allow_nan=False) if as_json else "\n".join(channel_lines(found)))
 
 
 def fit(
-    file: DataFile,
-    drive: DriveColumn = None,
-    measured: Annotated[str | None, typer.Option(metavar="COL", help="The displacement's column.")] = None,
-    rate: Rate = None,
-    model: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME", help="efln-isr (the default), hysteresis, or a model of the run. Repeatable."
-        ),
-    ] = None,
-    validate: Annotated[
-        float | None,
-        typer.Option(metavar="FRACTION", help="Hold back this share, and score the frozen model on it."),
-    ] = None,
+    file: opt.DataFile,
+    drive: opt.DriveColumn = None,
+    measured: opt.MeasuredColumn = None,
+    rate: opt.Rate = None,
+    model: opt.Models = None,
+    validate: opt.Validate = None,
+    save: Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Write the model here.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="PAGE.html", help="Write a report here.")] = None,
     warm_start: Annotated[
         Path | None, typer.Option(metavar="MODEL.json", help="Go on from this model.")
     ] = None,
-    save: Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Write the model here.")] = None,
-    decimal: DecimalOption = None,
+    start: opt.Start = None,
+    end: opt.End = None,
+    drive_scale: opt.Scale = 1.0,
+    drive_unit: opt.Unit = None,
+    measured_scale: opt.Scale = 1.0,
+    measured_unit: opt.Unit = None,
+    time: opt.TimeColumn = None,
+    sheet: opt.Sheet = None,
+    decimal: opt.DecimalOption = None,
     as_json: AsJson = False,
 ) -> None:
-    """Learn a model from a file, exactly as a live run would."""
-    with reporting_errors(as_json):
+    """Learn a model from a file, exactly as a live run would. The default model is efln-isr."""
+    _fit(dict(locals()), for_report=False)
+
+
+def report(
+    file: opt.DataFile,
+    out: Annotated[Path, typer.Option(metavar="PAGE.html", help="The page to write.")] = Path("report.html"),
+    figures: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save each figure here as well.")
+    ] = None,
+    figure_format: Annotated[
+        opt.FigureFormat, typer.Option("--format", help="Of those figures.")
+    ] = opt.FigureFormat.PNG,
+    drive: opt.DriveColumn = None,
+    measured: opt.MeasuredColumn = None,
+    rate: opt.Rate = None,
+    model: opt.Models = None,
+    validate: opt.Validate = None,
+    start: opt.Start = None,
+    end: opt.End = None,
+    drive_scale: opt.Scale = 1.0,
+    drive_unit: opt.Unit = None,
+    measured_scale: opt.Scale = 1.0,
+    measured_unit: opt.Unit = None,
+    time: opt.TimeColumn = None,
+    sheet: opt.Sheet = None,
+    decimal: opt.DecimalOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write one HTML page on a run or a file.
+
+    By default it takes a run's own models, or else efln-isr and hysteresis; and a run's own validation, or
+    else the last 30 %.
+    """
+    _fit(dict(locals()) | {"report": out, "save": None, "warm_start": None}, for_report=True)
+
+
+def _fit(options: dict[str, Any], *, for_report: bool) -> None:
+    with reporting_errors(options["as_json"]):
         from rtident.cli.progress import progress_bars
         from rtident.files.model_file import check_model_output, load_model, save_model
         from rtident.files.sources import open_record
         from rtident.offline.fitting import fit_record, fit_summary
 
+        file, save, names, validate = (
+            options["file"],
+            options["save"],
+            options["model"] or [],
+            options["validate"],
+        )
         if save:
             check_model_output(save)
-        start = load_model(warm_start) if warm_start else None
+            if len(set(names)) > 1:
+                raise InputError(
+                    f"--save writes one model. Choose with --model: {', '.join(sorted(set(names)))}"
+                )
+        if options["report"]:
+            from rtident.report import page
+
+            outputs = page.Outputs(
+                options["report"], options.get("figures"), str(options.get("figure_format", "png"))
+            )
+            outputs.check()
+        start = load_model(options["warm_start"]) if options["warm_start"] else None
         with progress_bars() as progress:
-            columns: dict[str, str | int | None] = {"drive": drive, "measured": measured}
-            record = open_record(file, columns, rate, decimal=decimal_mark(decimal), progress=progress)
-            if save and len(names := set(model or ())) > 1:
-                raise InputError(f"--save writes one model. Choose with --model: {', '.join(sorted(names))}")
-            result = fit_record(record, model or (), validate, start, keep_estimates=False, progress=progress)
+            columns = {role: options[role] for role in ("drive", "measured")}
+            record = open_record(file, columns, options["rate"], opt.selection_of(options), progress=progress)
+            if for_report:
+                names = names or list(record.start_models) or _REPORT_MODELS
+                validate = (
+                    _REPORT_VALIDATE
+                    if validate is None and page.validation_start(record) is None
+                    else validate
+                )
+            if options["report"]:
+                asked = {
+                    k: v
+                    for k, v in (options | {"validate": validate}).items()
+                    if isinstance(v, str | float) and v != 1
+                }
+                result = page.fit_and_report(file, record, names, validate, start, outputs, asked, progress)
+            else:
+                result = fit_record(record, names, validate, start, keep_estimates=False, progress=progress)
         say_notes(result.notes + [f"sample {e.sample:,}: {e.model}: {e.message}" for e in result.events])
         if save:
             name, *others = result.models
             save_model(result.models[name].model, save)
             say_notes([f"saved {name}. To save {other}, add --model {other}" for other in others[:1]])
-        print_summary(fit_summary(result), as_json)
+        print_summary(fit_summary(result), options["as_json"])
+        if (written := [str(path) for path in (save, options["report"]) if path]) and not options["as_json"]:
+            Results.write(printable(f"\nWrote {' and '.join(written)}"))
 
 
-def predict(
-    model: ModelFile,
-    file: DataFile,
-    out: Annotated[
-        Path, typer.Option(metavar="OUT.csv", help="Gets the columns sample, time_s, drive, estimate.")
-    ],
-    drive: DriveColumn = None,
-    rate: Rate = None,
-    decimal: DecimalOption = None,
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a picture and a CSV file for each.")],
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Few trials and short runs: a check, not a result.")
+    ] = False,
 ) -> None:
-    """Run a saved model on a drive signal, with learning off, from rest at its first value."""
+    """Reproduce the paper's figures and table, and say which of its claims hold."""
     with reporting_errors():
         from rtident.cli.progress import progress_bars
-        from rtident.files.model_file import load_model
-        from rtident.files.sources import open_record
-        from rtident.numerics.model import check_rate, check_units
-        from rtident.offline.applying import PREDICTION_HEADER, check_table_output, write_prediction
+        from rtident.reproduce.everything import reproduce as run_all
 
-        check_table_output(out, file, PREDICTION_HEADER)
-        loaded = load_model(model)
         with progress_bars() as progress:
-            record = open_record(
-                file,
-                {"drive": drive},
-                rate,
-                decimal=decimal_mark(decimal),
-                default_rate_hz=loaded.rate_hz,
-                progress=progress,
-            )
-            check_rate(loaded, record.rate_hz)
-            check_units(loaded, record.units)
-            notes = write_prediction(loaded, record, out, progress)
-        say_notes(notes)
-        Results.write(f"Wrote {record.samples:,} estimates to {out}")
-
-
-def compensate(
-    model: ModelFile,
-    file: DataFile,
-    out: Annotated[
-        Path, typer.Option(metavar="OUT.csv", help="Gets the columns sample, time_s, target, drive.")
-    ],
-    target: Annotated[
-        str | None,
-        typer.Option(metavar="COL", help="The wanted displacement's column: a name, or a number from 1."),
-    ] = None,
-    rate: Rate = None,
-    decimal: DecimalOption = None,
-) -> None:
-    """Find the drive that gives a wanted displacement, from rest at its first value."""
-    with reporting_errors():
-        from rtident.cli.progress import progress_bars
-        from rtident.files.model_file import load_model
-        from rtident.files.sources import open_record
-        from rtident.numerics.hysteresis.inverse import check_invertible
-        from rtident.numerics.model import Units, check_rate, check_units
-        from rtident.offline.applying import COMPENSATION_HEADER, check_table_output, write_compensation
-
-        check_table_output(out, file, COMPENSATION_HEADER)
-        loaded = check_invertible(load_model(model))
-        with progress_bars() as progress:
-            record = open_record(
-                file,
-                {"target": target},
-                rate,
-                decimal=decimal_mark(decimal),
-                default_rate_hz=loaded.rate_hz,
-                progress=progress,
-            )
-            check_rate(loaded, record.rate_hz)
-            check_units(loaded, Units(measured=record.units.drive))
-            notes = write_compensation(loaded, record, out, progress)
-        say_notes(notes)
-        Results.write(printable(f"Wrote {record.samples:,} drive values to {out}"))
-
-
-def export(
-    source: ModelFile,
-    out: Annotated[
-        Path,
-        typer.Option(
-            metavar="NAME.c|NAME.mat", help="C99 source, with a header beside it; or a MATLAB file."
-        ),
-    ],
-) -> None:
-    """Write a frozen model as C, or its parameters for MATLAB."""
-    with reporting_errors():
-        from rtident.export.formats import export_file
-
-        Results.write(printable(f"Wrote {' and '.join(map(str, export_file(source, out)))}"))
+            claims = run_all(out, progress, quick=quick)
+        for claim in claims:
+            Results.write(f"{'held' if claim.held else 'NOT HELD':<10}{claim.claim}: {claim.finding}")
+        Results.write(printable(f"Wrote the figures and tables to {out}"))

@@ -3,9 +3,8 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
@@ -15,14 +14,7 @@ from rtident.cli.text import Results, say, summary_lines
 EXIT_BAD_INPUT, EXIT_RIG_FAULT, EXIT_INTERRUPTED = 2, 3, 130
 
 
-class Decimal(StrEnum):
-    POINT = "point"
-    COMMA = "comma"
-
-
 RigFile = Annotated[Path, typer.Argument(metavar="RIG.toml", help="The rig file.")]
-DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="Delimited text, or a run folder.")]
-ModelFile = Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model file.")]
 Duration = Annotated[float | None, typer.Option(metavar="S", help="Seconds to run, both ramps included.")]
 Broker = Annotated[str | None, typer.Option(metavar="mqtt://HOST:PORT", help="Default: an embedded broker.")]
 RunFolder = Annotated[
@@ -40,15 +32,6 @@ CaFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The authority behind the broker's certificate.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
-DriveColumn = Annotated[
-    str | None, typer.Option(metavar="COL", help="The drive's column: a name, or a number from 1.")
-]
-Rate = Annotated[
-    float | None, typer.Option(metavar="HZ", help="The sample rate, if no time column gives it.")
-]
-DecimalOption = Annotated[
-    Decimal | None, typer.Option(help="The decimal mark, where the file leaves it open.")
-]
 
 
 @contextmanager
@@ -60,10 +43,6 @@ def reporting_errors(as_json: bool = False) -> Iterator[None]:
         if as_json:
             Results.write(json.dumps({"error": str(error)}))
         raise typer.Exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_RIG_FAULT) from None
-
-
-def decimal_mark(decimal: Decimal | None) -> Literal["point", "comma"] | None:
-    return None if decimal is None else "point" if decimal is Decimal.POINT else "comma"
 
 
 def print_summary(summary: dict[str, Any], as_json: bool) -> None:

@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from rtident.base.progress import Progress
 from rtident.cli.text import say
-from rtident.files.table import Progress
 
 _PLAIN_PERIOD_S = 5.0
 

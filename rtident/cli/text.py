@@ -107,3 +107,39 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     if "run_folder" in summary:
         lines += ["", printable(f"Recorded in {summary['run_folder']}")]
     return lines
+
+
+def channel_lines(found: dict[str, Any]) -> list[str]:
+    rows: list[tuple[str, ...]] = [("column", "name", "unit", "samples", "rate (Hz)", "min", "max")]
+    for channel in found["channels"]:
+        name = "/".join(filter(None, (channel["group"], channel["name"])))
+        rate = f"{channel['rate_hz']:.9g}" if channel["rate_hz"] else "unknown"
+        cells = (
+            str(channel["column"]),
+            name if len(name) <= 60 else f"...{name[-57:]}",
+            channel["unit"][:20],
+            f"{channel['samples']:,}",
+            rate,
+        )
+        rows.append(
+            (
+                *(printable(" ".join(cell.split())) for cell in cells),
+                f"{channel['min']:.6g}",
+                f"{channel['max']:.6g}",
+            )
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "><<>>>>", widths, strict=True))
+        for row in rows
+    ]
+    if found["time_columns"]:
+        lines.append(printable(f"Time or index: {', '.join(found['time_columns'][:8])}"))
+    if not found["fit_command"]:
+        return [*lines, "", "A fit needs two channels of equal length and rate, and there are none."]
+    return [
+        *lines,
+        "",
+        "To start from, after checking the choice of channels:",
+        printable(f"  {found['fit_command']}"),
+    ]

@@ -15,7 +15,7 @@ from rtident.base.block import Floats
 from rtident.base.errors import InputError
 from rtident.base.settings import RigPath, Section, kind_of, validate
 from rtident.drive.waveforms import Waveform, from_table, look_up, triangle
-from rtident.files.numbers import DecimalMark
+from rtident.files.selection import Reading, Selection
 from rtident.files.sources import open_record
 
 _TAU = 2 * math.pi
@@ -208,18 +208,21 @@ class Rich(BandNoise):
         return from_table(table / abs(table).max(), rate_hz, repeat=True)
 
 
-class FromFile(Excitation):
-    """Actuator volts from a text column or a run folder."""
+class FromFile(Excitation, Reading):
+    """Actuator volts from a file of any format, or a run folder."""
 
     path: RigPath
     column: str | int = 1
     rate_hz: PositiveFloat | None = None
-    decimal: DecimalMark | None = None
+    scale: float = 1.0
     repeat: bool = False
 
     def waveform(self, rate_hz: float) -> Waveform:
+        selection = validate(
+            Selection, self.model_dump(include=set(Reading.model_fields)) | {"drive_scale": self.scale}
+        )
         record = open_record(
-            self.path, {"drive": self.column}, self.rate_hz, decimal=self.decimal, default_rate_hz=rate_hz
+            self.path, {"drive": self.column}, self.rate_hz, selection, default_rate_hz=rate_hz
         )
         count = math.floor((record.samples - 1 + self.repeat) * rate_hz / record.rate_hz + 1e-6) + (
             not self.repeat
@@ -237,7 +240,7 @@ class FromFile(Excitation):
         if record.units.drive.casefold() not in ("", *map(str.casefold, self.units)):
             raise InputError(
                 f"{self.path}: the column is in {record.units.drive!r}, and a waveform must be in "
-                f"{self.units[0]}"
+                f"{self.units[0]}. Convert it with `scale`"
             )
         knots_v = np.append(table_v, table_v[0]) if self.repeat else table_v
         table_v = np.interp(np.arange(count) * (record.rate_hz / rate_hz), np.arange(len(knots_v)), knots_v)

@@ -8,6 +8,8 @@ from string import Template
 
 from rtident.base.errors import InputError
 from rtident.files.atomic import check_output, user_output
+from rtident.numerics.filters.filter import Sovf
+from rtident.numerics.filters.kinds import PARTS
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.dynamics import discretise
 from rtident.numerics.model import FilterModel, HysteresisModel, Model
@@ -26,7 +28,7 @@ def write_c(model: Model, path: Path) -> list[Path]:
         family, own = "hysteresis", _hysteresis_values(model)
     else:
         assert isinstance(model, FilterModel)
-        family, own = "filter", _filter_values(model)
+        family, own = "sovf" if PARTS[model.kind][0] is Sovf else "efln", _filter_values(model)
     values = _common_values(model, path.stem) | own
     values["state"], values["body"] = _filled(f"{family}.c", values).split("/* --- */\n")
     outputs = {path.with_suffix(".h"): _filled("frame.h", values), path: _filled("frame.c", values)}
@@ -73,7 +75,11 @@ def _common_values(model: Model, stem: str) -> dict[str, object]:
 
 
 def _filter_values(model: FilterModel) -> dict[str, object]:
-    return {"taps": model.structure.taps, "order": model.structure.order, "q": repr(model.q)}
+    return {
+        "taps": model.structure.taps,
+        "order": model.structure.order,
+        "q": repr(model.q * PARTS[model.kind][0].has_q),
+    }
 
 
 def _hysteresis_values(model: HysteresisModel) -> dict[str, object]:

@@ -25,7 +25,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def check_output(path: Path, kind: str, is_same_kind: Callable[[bytes], bool]) -> None:
+def check_output(path: Path, kind: str, is_same_kind: Callable[[bytes], bool], head_bytes: int = 256) -> None:
     """An output may replace an earlier output of its kind, but no other file and nothing in a run."""
     try:
         if not path.parent.is_dir():
@@ -39,7 +39,7 @@ def check_output(path: Path, kind: str, is_same_kind: Callable[[bytes], bool]) -
                 f"{path} is inside a run folder, where nothing is overwritten. Choose another name"
             )
         with path.open("rb") as file:
-            head = file.read(256)
+            head = file.read(head_bytes)
     except OSError as error:
         raise InputError(f"cannot write {path}: {describe_os_error(error)}") from None
     if head and not is_same_kind(head):

@@ -2,6 +2,8 @@
 
 import codecs
 import json
+import re
+import tomllib
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -15,13 +17,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BINARY_FORMATS = {
-    b"MATLAB ": "a MATLAB file",
-    b"TDSm": "a TDMS file (for a recorded run, give its folder)",
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"\x89HDF": "an HDF5 file",
+_ARCHIVES = {
+    b"\x1f\x8b": "a gzip archive. Unpack it",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted workbook. Save it as .xlsx or CSV",
 }
 
 
@@ -51,6 +49,24 @@ def read_text(path: Path, max_bytes: int) -> str:
             raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8") from None
 
 
+def read_toml(path: Path, max_bytes: int) -> dict[str, Any]:
+    """Notepad's "ANSI" is taken where the code page cannot matter: in comments, and for µ and °."""
+    with open_text(path, max_bytes, guess_code_page=True) as file:
+        text, legacy = file.read(), file.encoding == "cp1252"
+    try:
+        content = tomllib.loads(text.rstrip("\x1a"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        escape = "scape" in str(error) or "hex" in str(error)
+        hint = " In a Windows path, use forward slashes or 'single quotes'." if escape else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    values = json.dumps(content, ensure_ascii=False, default=str)
+    if odd := re.search("[^\0-\x7fµ°]" if legacy else "\ufffd", values):
+        raise InputError(
+            f"{path} is not UTF-8 text, so the letter {odd[0]!r} in it is a guess. Save the file as UTF-8"
+        )
+    return content
+
+
 def read_stored_json(path: Path, format_name: str, newest_version: int, max_bytes: int) -> dict[str, Any]:
     """A JSON object of one of rtident's own formats, without its format keys."""
     try:
@@ -76,14 +92,14 @@ def _detect_encoding(path: Path, head: bytes, guess_code_page: bool) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    for mark, description in _BINARY_FORMATS.items():
-        if head.startswith(mark) and (b"\0" in head or mark != b"MATLAB "):
-            raise InputError(f"{path} is {description}, not text. Export it as CSV")
+    for mark, description in _ARCHIVES.items():
+        if head.startswith(mark):
+            raise InputError(f"{path} is {description}")
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[offset::2].count(0) > len(head) / 3 and head[1 - offset :: 2].count(0) < len(head) / 20:
             return encoding
     if b"\0" in head:
-        raise InputError(f"{path} holds binary data, not text. Export it as CSV")
+        raise InputError(f"{path} holds binary data of no known format. Export it as CSV")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:

@@ -54,7 +54,7 @@ def _range_of(signal: str, values: Floats) -> Range:
 
 
 def split_at_gaps(
-    index: NDArray[np.int64], drive: Floats, measured: Floats, railed: Flags
+    index: NDArray[np.int64] | range, drive: Floats, measured: Floats, railed: Flags
 ) -> Iterator[Block]:
     whole = not len(index) or index[-1] - index[0] == len(index) - 1
     gaps = [] if whole else (np.flatnonzero(np.diff(index) != 1) + 1).tolist()

@@ -77,6 +77,14 @@ def open_run(folder: Path) -> Record:
     )
 
 
+def recorded_channels(folder: Path) -> Iterator[dict[str, Any]]:
+    """Every channel by its name, a stretch at a time."""
+    with _open_channels(folder / SAMPLES, None) as (channels, _):
+        samples = min(map(len, channels), default=0)
+        for start in range(0, samples, READ_SAMPLES):
+            yield {channel.name: channel[start : min(samples, start + READ_SAMPLES)] for channel in channels}
+
+
 def _recorded_samples(folder: Path) -> int:
     with suppress(OSError, ValueError, KeyError, TypeError, OverflowError):  # a killed run has no summary
         return int(json.loads((folder / SUMMARY).read_bytes())["recorded_samples"])
@@ -105,7 +113,7 @@ def _read_changes(folder: Path, notes: list[str]) -> list[Change]:
 
 
 @contextmanager
-def _open_channels(path: Path) -> Iterator[tuple[list[Any], int]]:
+def _open_channels(path: Path, names: tuple[str, ...] | None = CHANNELS) -> Iterator[tuple[list[Any], int]]:
     """The channels as far as whole segments go, and how many bytes lie beyond."""
     try:
         with path.open("rb", buffering=0) as file:
@@ -115,7 +123,8 @@ def _open_channels(path: Path) -> Iterator[tuple[list[Any], int]]:
                 yield [], size_bytes
                 return
             with TdmsFile.open(io.BufferedReader(_Prefix(file, whole_bytes))) as tdms:
-                yield [tdms[GROUP][name] for name in CHANNELS], size_bytes - whole_bytes
+                group = tdms[GROUP]
+                yield [group[name] for name in names] if names else group.channels(), size_bytes - whole_bytes
     except (OSError, ValueError, KeyError, EOFError, struct.error) as error:
         raise InputError(f"{path} cannot be read: {error}. Restore it from a copy") from None
 

@@ -1,104 +1,171 @@
-"""Opening a path as a record."""
+"""From a path and the names of two channels to a record."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from rtident.base.block import Floats
 from rtident.base.errors import InputError
-from rtident.files.layout import Column as TableColumn
-from rtident.files.numbers import DecimalMark
+from rtident.base.progress import Progress, ignore_progress
+from rtident.files.opening import open_source
 from rtident.files.record import Record, check_rate_hz, split_at_gaps
-from rtident.files.table import Progress, ignore_progress, open_table
-from rtident.files.timebase import Timebase, find_time_column, read_timebase
+from rtident.files.selection import Selection, select
+from rtident.files.source import Column, Source
+from rtident.files.timebase import Timebase, find_time_channel, list_places, read_timebase
 from rtident.numerics.model import Units
 
-Column = str | int
+_SAME_RATE = 0.01
+_OVERLOAD = 9e37  # what instruments write for a reading out of range
+_PLAIN = Timebase(None, None)
 
 
 def open_record(
     path: Path,
-    columns: dict[str, Column | None],
+    columns: Mapping[str, Column | None],
     rate_hz: float | None,
+    selection: Selection | None = None,
     *,
-    decimal: DecimalMark | None = None,
     default_rate_hz: float | None = None,
     progress: Progress = ignore_progress,
 ) -> Record:
-    """Open a run folder or a text table. `columns` has the key "drive", and "measured" if that is needed."""
+    """`columns` names, by their flags, the record's drive and then any measured signal."""
+    selection = selection or Selection()
     if rate_hz is not None:
         check_rate_hz(rate_hz)
-    if decimal not in (None, "point", "comma"):
-        raise InputError(f'decimal must be "point" or "comma", not {decimal!r}')
     if path.is_dir():
-        return _open_run(path, columns, rate_hz)
-    with open_table(path, decimal) as table:
-        indices = []
-        for role, wanted in columns.items():
-            if wanted is None and len(table.columns) == len(columns) == 1:
-                wanted = 1
-            if wanted is None:
-                raise InputError(f"say which column holds the {role} signal, by name or number (--{role})")
-            indices.append(table.find(wanted))
-        if len(set(indices)) < len(indices):
-            raise InputError(
-                f"the drive and the measured signal are both column {indices[0] + 1}. Change one"
-            )
-        time_index = find_time_column(table.columns)
+        return select(_open_run(path, columns, rate_hz), selection)
+    with open_source(path, selection.sheet, selection.decimal) as source:
+        indices = _find_signals(source, columns)
+        time_index = time_index_for(source, indices[0], selection.time)
         if time_index is None or time_index in indices:
-            signals, timebase = table.read(indices, progress), None
+            signals, times = source.read(indices, progress), None
         else:
-            *signals, times = table.read([*indices, time_index], progress)
-            timebase = _trusted_timebase(table.columns[time_index], times, rate_hz, table.notes)
-        rate_hz = rate_hz or (timebase and timebase.rate_hz) or default_rate_hz
-        if not rate_hz:
-            cause = "no column gives the time" if time_index is None else "the time column has no clear unit"
-            cause = (
-                "the time column has empty cells or uneven steps"
-                if time_index is not None and not timebase
-                else cause
-            )
-            raise InputError(
-                f"the sample rate is unknown, as {cause}. Give it with --rate (`rate_hz` in a rig file)"
-            )
-        rate_hz = check_rate_hz(rate_hz)
+            *signals, times = source.read([*indices, time_index], progress)
         for index, signal in zip(indices, signals, strict=True):
-            if not np.isfinite(signal).any():
+            if not note_missing(source, index, signal):
                 raise InputError(f"column {index + 1} holds no number. Choose another")
+        timebase = settle_timebase(source, indices, time_index, times, rate_hz, default_rate_hz)
+    signals = signals if timebase.kept is None else [signal[timebase.kept] for signal in signals]
     drive, count = signals[0], len(signals[0])
     measured = signals[1] if len(signals) > 1 else np.full(count, np.nan)
-    sample_index = timebase.sample_index if timebase else np.arange(count)
+    sample_index = range(count) if timebase.sample_index is None else timebase.sample_index
     units = Units(
-        **{role: table.columns[i].unit for role, i in zip(("drive", "measured"), indices, strict=False)}
+        **{role: source.channels[i].unit for role, i in zip(("drive", "measured"), indices, strict=False)}
     )
     railed = np.zeros(count, np.bool_)
-    return Record(
-        count, rate_hz, units, lambda: split_at_gaps(sample_index, drive, measured, railed), table.notes
+    record = Record(
+        count,
+        check_rate_hz(timebase.rate_hz or 0),
+        units,
+        lambda: split_at_gaps(sample_index, drive, measured, railed),
+        source.notes,
     )
+    return select(record, selection)
 
 
-def _trusted_timebase(
-    column: TableColumn, times: Floats, stated_hz: float | None, notes: list[str]
-) -> Timebase | None:
-    if not (timebase := read_timebase(column, times)):
-        notes.append(f"the column {column.title!r} is not evenly spaced and was ignored")
-        return None
-    if stated_hz and timebase.rate_hz and abs(stated_hz / timebase.rate_hz - 1) > 0.01:
-        notes.append(
-            f"the column {column.title!r} suggests {timebase.rate_hz:g} Hz and was ignored for the stated "
-            "rate"
+def _find_signals(source: Source, columns: Mapping[str, Column | None]) -> list[int]:
+    indices, numeric = [], [i for i, channel in enumerate(source.channels) if channel.numeric]
+    for role, wanted in columns.items():
+        if wanted is None and not len(numeric) == len(columns) == 1:
+            raise InputError(
+                f"say which column holds the {role} signal, with --{role}. Valid choices: {source.choices()}"
+            )
+        indices.append(numeric[0] if wanted is None else source.find(wanted))
+    if len(set(indices)) < len(indices):
+        raise InputError(f"the drive and the measured signal are both column {indices[0] + 1}. Change one")
+    if len({source.channels[i].samples for i in indices}) > 1:
+        lengths = " and ".join(
+            f"{source.channels[i].path!r} has {source.channels[i].samples:,} samples" for i in indices
         )
-        return None
-    if timebase.rate_hz and not (stated_hz or column.unit):
-        notes.append(
-            f"the column {column.title!r} is taken to be in seconds, which gives {timebase.rate_hz:g} Hz"
+        raise InputError(f"{lengths}. Choose two channels that were sampled together")
+    return indices
+
+
+def time_index_for(source: Source, signal_index: int, wanted: Column | None) -> int | None:
+    signal = source.channels[signal_index]
+    if wanted is None:
+        return find_time_channel(source.channels, signal)
+    if source.channels[index := source.find(wanted)].samples != signal.samples:
+        raise InputError(f"the time column {wanted!r} is not as long as {signal.path!r}. Choose another")
+    return index
+
+
+def note_missing(source: Source, index: int, signal: Floats) -> bool:
+    """Overload codes become NaN. False if no number is left."""
+    if len(missing := np.flatnonzero(~(abs(signal) < _OVERLOAD))) == len(signal):
+        return False
+    if len(missing):
+        signal[missing] = np.nan
+        name = source.channels[index].path or f"column {index + 1}"
+        source.notes.append(f"{name!r} has no usable value at {list_places(missing, source.place)}")
+    return True
+
+
+def settle_timebase(
+    source: Source,
+    indices: list[int],
+    time_index: int | None,
+    times: Floats | None,
+    stated_hz: float | None,
+    default_hz: float | None = None,
+) -> Timebase:
+    """The user's rate wins over the time column's, and that over the metadata's. Without any, it refuses."""
+    timebase, cause, notes = _PLAIN, "no column gives the time and no metadata the rate", source.notes
+    in_metadata = sorted({rate for i in indices for rate in source.channels[i].rates_hz})
+    if time_index is not None and times is not None and np.isfinite(times).any():
+        channel = source.channels[time_index]
+        title = f"the time column {channel.path or time_index + 1!r}"
+        try:
+            timebase, cause = read_timebase(channel, times, source.place), f"{title} has no clear unit"
+        except InputError as flaw:
+            cause, in_metadata = f"{title} {flaw}", []  # the samples are uneven, whatever else is stated
+            notes += [f"{cause}, and was ignored"] * bool(stated_hz)
+            default_hz = None
+        if (found_hz := timebase.rate_hz) and stated_hz and _differ(found_hz, stated_hz):
+            notes.append(f"{title} suggests {found_hz:g} Hz and was ignored for the stated rate")
+            timebase = _PLAIN
+        elif found_hz and not stated_hz and (others := [hz for hz in in_metadata if _differ(hz, found_hz)]):
+            if not (channel.unit or channel.clock) and len(others) == len(in_metadata):
+                raise InputError(
+                    f"{title} suggests {found_hz:g} Hz and the metadata {others[0]:g} Hz. Say which with "
+                    "--rate"
+                )
+            notes.append(
+                f"the metadata states {others[0]:g} Hz, but {title} gives {found_hz:g} Hz, which was taken"
+            )
+        elif found_hz and not (stated_hz or channel.unit or channel.clock or in_metadata):
+            notes.append(f"{title} is taken to be in seconds, which gives {found_hz:g} Hz")
+    notes += timebase.notes
+    rate_hz = stated_hz or timebase.rate_hz or _from_metadata(in_metadata, notes)
+    if not rate_hz and len(in_metadata) > 1:
+        cause, default_hz = (
+            f"the metadata states {' and '.join(f'{hz:g}' for hz in in_metadata[:5])} Hz",
+            None,
         )
-    if missing := int(timebase.sample_index[-1]) + 1 - len(times):
-        notes.append(f"by the column {column.title!r}, {missing:,} rows are missing")
-    return timebase
+    if not (rate_hz or default_hz):
+        remedy = "" if time_index is not None else ", or name the time column with --time"
+        raise InputError(
+            f"the sample rate is unknown, as {cause}. Give it with --rate (`rate_hz` in a rig file){remedy}"
+        )
+    if not rate_hz:
+        notes.append(f"the file gives no rate, so it is taken to be {default_hz:g} Hz")
+    return Timebase(rate_hz or default_hz, timebase.sample_index, timebase.kept)
 
 
-def _open_run(path: Path, columns: dict[str, Column | None], rate_hz: float | None) -> Record:
+def _differ(one_hz: float, other_hz: float) -> bool:
+    return abs(one_hz / other_hz - 1) > _SAME_RATE
+
+
+def _from_metadata(rates_hz: list[float], notes: list[str]) -> float | None:
+    if not rates_hz or _differ(rates_hz[0], rates_hz[-1]):
+        return None
+    rate_hz = min(rates_hz, key=lambda rate: len(repr(rate)))  # an interval is often the rounded one
+    notes.append(f"the file's metadata gives the rate, {rate_hz:g} Hz")
+    return rate_hz
+
+
+def _open_run(path: Path, columns: Mapping[str, Column | None], rate_hz: float | None) -> Record:
     from rtident.files.run_folder import open_run
 
     if "target" in columns:

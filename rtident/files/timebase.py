@@ -1,66 +1,145 @@
-"""The sample rate and the gaps that a table's time column shows."""
+"""The sample rate, the gaps and the repeats that a time column shows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rtident.base.block import Floats
-from rtident.files.layout import Column
+from rtident.base.block import Flags, Floats
+from rtident.base.errors import InputError
+from rtident.files.source import Channel
+from rtident.files.stated_rate import SECONDS_PER_UNIT
 
-_TIME_NAMES = {"time", "timestamp", "elapsed", "elapsed time", "seconds", "zeit", "temps"}
-_SECONDS_PER_UNIT = {
-    "s": 1.0,
-    "sec": 1.0,
-    "second": 1.0,
-    "seconds": 1.0,
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "ns": 1e-9,
+_TIME_NAMES = {
+    "time",
+    "times",
+    "timestamp",
+    "time stamp",
+    "elapsed",
+    "elapsed time",
+    "seconds",
+    "zeit",
+    "temps",
+    "tiempo",
+    "tempo",
+    "tout",
+    "x_value",
 }
-_SECONDS_PER_UNIT |= dict.fromkeys(("us", "µs", "μs"), 1e-6)
 _JITTER = 0.25
+_MAX_LISTED = 5
+_SECONDS_PER_DAY = 86_400
+
+Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
 class Timebase:
     rate_hz: float | None  # None if the column's unit is unknown
-    sample_index: NDArray[np.int64]
+    sample_index: Indices | None  # of the rows that are kept; None if there is no gap
+    kept: Flags | None = None  # None if no row is a repeat
+    notes: list[str] = field(default_factory=list)
 
 
-def find_time_column(columns: list[Column]) -> int | None:
+def time_evidence(channel: Channel) -> int:
     """A capital T alone is as likely a temperature."""
-
-    def evidence(column: Column) -> int:
-        named = column.name.lower() in _TIME_NAMES or column.name == "t"
-        return column.numeric * (2 * named + (column.unit.lower() in _SECONDS_PER_UNIT))
-
-    best = max(range(len(columns)), key=lambda index: evidence(columns[index]))
-    return best if evidence(columns[best]) else None
+    named = channel.name.lower() in _TIME_NAMES or channel.name == "t"
+    return channel.numeric * (4 * named + 2 * (channel.unit.lower() in SECONDS_PER_UNIT) + channel.clock)
 
 
-def read_timebase(column: Column, times: Floats) -> Timebase | None:
-    """None unless the times lie on an even grid, from which some points may be missing."""
-    if (sample_index := _place_on_grid(times)) is None:
-        return None
+def find_time_channel(channels: list[Channel], signal: Channel) -> int | None:
+    """Of those as long as the signal: one in its group, the likeliest, and the nearest before it."""
+    place = next(i for i, channel in enumerate(channels) if channel is signal)
+
+    def rank(i: int) -> tuple[bool, int, bool, int]:
+        return channels[i].group == signal.group, time_evidence(channels[i]), i < place, -abs(i - place)
+
+    fitting = [
+        i for i, c in enumerate(channels) if c.samples == signal.samples and time_evidence(c) and i != place
+    ]
+    return max(fitting, key=rank, default=None)
+
+
+def list_places(rows: Indices, place: Callable[[int], str]) -> str:
+    more = f" and {len(rows) - _MAX_LISTED:,} more" if len(rows) > _MAX_LISTED else ""
+    return ", ".join(place(row) for row in rows[:_MAX_LISTED].tolist()) + more
+
+
+def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) -> Timebase:
+    """The InputError says why the times lie on no even grid; points may be missing from one."""
+    known = np.isfinite(times)
+    if known.sum() < 2 or not (known[0] and known[-1]) or known.mean() < 0.9:
+        raise InputError(
+            f"has no value at {list_places(np.flatnonzero(~known), place)}"
+            if len(times) > 1
+            else "has one value"
+        )
+    if channel.clock:
+        times = times.copy()
+        times[known] = np.unwrap(times[known], period=_SECONDS_PER_DAY)
+    if not known.all():
+        times = np.interp(np.arange(len(times)), np.flatnonzero(known), times[known])
+    steps = np.diff(times)
+    if steps.min() < 0 or steps.max() == 0:
+        raise InputError(f"goes back at {place(int(steps.argmin()) + 1)}" if steps.min() else "stands still")
+    kept, sample_index, notes = None, None, []
+    if (period := _period_if_rounded(times, steps)) is None:
+        rows = np.arange(len(times))
+        if len(repeats := np.flatnonzero(steps == 0) + 1):
+            if len(repeats) > len(times) / 5:
+                raise InputError(f"repeats itself at {list_places(repeats, place)}")
+            notes.append(f"the time repeats at {list_places(repeats, place)}; those rows were left out")
+            kept = np.append(True, steps > 0)
+            rows, steps = rows[kept], steps[kept[1:]]
+        counts = _count_steps(steps, lambda step: place(int(rows[step + 1])))
+        if len(gaps := np.flatnonzero(counts > 1)):
+            notes.append(
+                f"by the time, {counts.sum() - len(counts):,} samples are missing before "
+                f"{list_places(rows[gaps + 1], place)}"
+            )
+            sample_index = np.append(0, np.cumsum(counts))
+        period = (times[-1] - times[0]) / counts.sum()
     # Whole numbers without a unit are as likely milliseconds as seconds.
-    unstated = None if column.unit or (times == np.rint(times)).all() else 1.0
-    seconds = _SECONDS_PER_UNIT.get(column.unit.lower(), unstated)
-    rate_hz = seconds and float(f"{sample_index[-1] / ((times[-1] - times[0]) * seconds):.9g}")
-    return Timebase(rate_hz, sample_index)
+    unstated = None if channel.unit or (times[:1000] == np.rint(times[:1000])).all() else 1.0
+    seconds = 1.0 if channel.clock else SECONDS_PER_UNIT.get(channel.unit.lower(), unstated)
+    return Timebase(
+        seconds and _roundest_rate_hz(period * seconds, steps * seconds), sample_index, kept, notes
+    )
 
 
-def _place_on_grid(times: Floats) -> NDArray[np.int64] | None:
-    steps = np.diff(times) if np.isfinite(times).all() else np.empty(0)
-    if not len(steps) or steps.min() <= 0:
-        return None
-    ratios, rows = steps / np.median(steps), np.arange(len(times))
+def _period_if_rounded(times: Floats, steps: Floats) -> float | None:
+    """Rounded times take a long step, or none, now and then, yet never stray far from a straight line."""
+    period = (times[-1] - times[0]) / len(steps)
+    if abs(steps - period).max() < 0.01 * period:
+        return float(period)
+    rows = np.arange(len(times)) - len(steps) / 2
+    period = rows @ (times - times[0]) / (rows @ rows)
+    moves = steps[steps > 0]
+    tick, repeats = np.median(moves), len(steps) - len(moves)
+    odd = repeats + np.count_nonzero(steps > 1.75 * tick)
+    is_rounded = (
+        np.ptp(times - period * rows) < 1.2 * tick and odd not in (1, 2) and (not repeats or len(moves) >= 10)
+    )
+    return float(period) if is_rounded else None
+
+
+def _count_steps(steps: Floats, place: Callable[[int], str]) -> Indices:
+    """How many sample periods each step spans. A stamp that came late, with the next on time, is no gap."""
+    ratios = steps / np.median(steps)
     even = abs(ratios - 1) <= _JITTER
-    # Rounded times take a long step at regular intervals, yet never stray a step from a straight line.
-    stray = np.ptp(times - np.polyval(np.polyfit(rows, times - times[0], 1), rows)) / np.median(steps)
-    if stray < 1.2 and (ratios > 1.75).sum() not in (1, 2):
-        return rows
-    if even.mean() < 0.9 or ratios.min() < 0.5 or ratios.sum() > 2**53:
-        return None
-    counts = np.maximum(np.floor(steps / steps[even].mean() + _JITTER), 1).astype(np.int64)
-    return np.concatenate([[0], np.cumsum(counts)])
+    if even.mean() < 0.8 or ratios.sum() > 2**53:
+        raise InputError(f"is not evenly spaced, as at {place(int(abs(ratios - 1).argmax()))}")
+    ratios = steps / steps[even].mean()
+    counts = np.maximum(np.floor(ratios + _JITTER), 1).astype(np.int64)
+    for late in np.flatnonzero(counts > 1)[:100_000].tolist():
+        after = ratios[late + 1 : late + 3 * counts[late] + 1]
+        counts[late] = max(1, int(ratios[late] - (1 - after[after < 1 - _JITTER]).sum() + _JITTER))
+    return counts
+
+
+def _roundest_rate_hz(period_s: float, steps_s: Floats) -> float:
+    """With no more digits than the stamps' own unevenness supports."""
+    doubt = float(np.median(abs(steps_s[:10_000] - period_s)))
+    tolerance = min(max(3 * doubt / (period_s * len(steps_s)), 1e-9), 1e-3)
+    candidates = (float(f"{1 / period_s:.{digits}g}") for digits in range(1, 11))
+    return next(rate_hz for rate_hz in candidates if abs(rate_hz * period_s - 1) <= tolerance)

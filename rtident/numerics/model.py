@@ -10,11 +10,12 @@ from pydantic import Field, PositiveFloat, model_validator
 from rtident.base.block import Floats, Range
 from rtident.base.errors import InputError
 from rtident.base.settings import Section
-from rtident.numerics.efln import MAX_ORDER, MAX_TAPS, as_signal
+from rtident.numerics.filters.filter import MAX_ORDER, MAX_TAPS
+from rtident.numerics.filters.kinds import PARTS, FilterKind
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.scaling import Scaling
+from rtident.numerics.signals import as_signal
 
-FilterKind = Literal["efln-isr"]
 Kind = Literal[FilterKind, "hysteresis"]
 KINDS: tuple[str, ...] = get_args(Kind)
 DEFAULT_KIND: FilterKind = "efln-isr"
@@ -31,9 +32,8 @@ class Structure(Section):
     taps: Taps = 7
     order: Order = 2
 
-    @property
-    def weight_count(self) -> int:
-        return self.taps * (2 * self.order + 1)
+    def weight_count(self, kind: FilterKind) -> int:
+        return PARTS[kind][0].count_weights(self.taps, self.order)
 
 
 class Learning(Section):
@@ -119,7 +119,7 @@ class FilterModel(Model):
 
     @model_validator(mode="after")
     def _check_weights(self) -> Self:
-        return self._check_weight_count(self.structure.weight_count)
+        return self._check_weight_count(self.structure.weight_count(self.kind))
 
 
 class HysteresisModel(Model):

@@ -9,7 +9,7 @@ from rtident.numerics.model import FilterModel, HysteresisModel, Model
 
 def build_learner(model: Model, *, only_predicts: bool = False) -> Learner:
     if isinstance(model, FilterModel):
-        from rtident.numerics.filter_learner import FilterLearner
+        from rtident.numerics.filters.learner import FilterLearner
 
         return FilterLearner(model, only_predicts=only_predicts)
     from rtident.numerics.hysteresis.learner import HysteresisLearner

@@ -7,9 +7,9 @@ import numpy as np
 
 from rtident.base.block import Block, Floats
 from rtident.base.errors import InputError
+from rtident.base.progress import Progress
 from rtident.files.atomic import check_output, user_output
 from rtident.files.record import Record
-from rtident.files.table import Progress
 from rtident.numerics.model import HysteresisModel, Model, count_outside, describe_outside
 from rtident.numerics.predictor import Predictor
 

@@ -1,6 +1,6 @@
 """Stored samples, through the same estimators and metrics as a live run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike
 
 from rtident.base.block import Block, Event, Floats
 from rtident.base.errors import InputError
+from rtident.base.progress import Progress, ignore_progress
 from rtident.base.settings import choices
 from rtident.base.settings import validate as validate_settings
-from rtident.files.numbers import DecimalMark
 from rtident.files.record import Record, check_rate_hz, split_at_gaps
-from rtident.files.sources import Column, open_record
-from rtident.files.table import Progress, ignore_progress
-from rtident.numerics.efln import as_signal
-from rtident.numerics.estimator import Estimator
+from rtident.files.selection import Selection
+from rtident.files.source import Column
+from rtident.files.sources import open_record
+from rtident.numerics.estimator import Estimator, Window
 from rtident.numerics.metrics import Errors
 from rtident.numerics.model import DEFAULT_KIND, KINDS, Model, Units
+from rtident.numerics.signals import as_signal
 from rtident.numerics.verdict import Stretches, Verdict
 from rtident.rig.models import ModelSettings, starting_model
 
@@ -79,14 +80,20 @@ def fit_file(
     drive: Column | None = None,
     measured: Column | None = None,
     rate_hz: float | None = None,
-    decimal: DecimalMark | None = None,
     models: Sequence[str] = (),
     validate: float | None = None,
     warm_start: Model | None = None,
     settings: dict[str, Any] | None = None,
+    **reading: Any,
 ) -> FitResult:
-    """Like `fit`, for delimited text or a run folder. A run folder brings its own models and settings."""
-    record = open_record(Path(path), {"drive": drive, "measured": measured}, rate_hz, decimal=decimal)
+    """Like `fit`, for a file of any format or a run folder, which brings its own models and settings.
+
+    Further keywords say how to read it: start_s, end_s, drive_scale, drive_unit, measured_scale,
+    measured_unit, time, sheet and decimal.
+    """
+    record = open_record(
+        Path(path), {"drive": drive, "measured": measured}, rate_hz, validate_settings(Selection, reading)
+    )
     return fit_record(record, models, validate, warm_start, settings)
 
 
@@ -99,8 +106,10 @@ def fit_record(
     *,
     keep_estimates: bool = True,
     progress: Progress = ignore_progress,
+    watch: Callable[[Block, list[Floats], dict[str, list[Window]]], None] = lambda *_: None,
 ) -> FitResult:
-    learn_samples = _learn_samples(record.samples, validate)
+    """`watch` gets each block, with the estimates and the windows that it completed."""
+    learn_samples = learn_samples_of(record.samples, validate)
     starts = _starting_models(record, names, learn_samples, warm_start, settings)
     fits = [_Fit(name, model, record, keep_estimates) for name, model in starts.items()]
     stretches = Stretches(record.changes)
@@ -109,6 +118,7 @@ def fit_record(
         split = min(max(learn_samples - done, 0), len(block))
         for part in filter(len, (block.part(0, split), block.part(split))):
             estimates = [one.process(part, done, held_back=done >= learn_samples) for one in fits]
+            watch(part, estimates, {name: one.windows for name, one in zip(starts, fits, strict=True)})
             if not validate:
                 stretches.note(part, estimates)
             elif done < learn_samples:
@@ -136,6 +146,7 @@ class _Fit:
 
     def __init__(self, name: str, start: Model, record: Record, keep_estimates: bool) -> None:
         self.events: list[Event] = []
+        self.windows: list[Window] = []  # of the latest block
         self._tracker = Estimator(name, start)
         for change in record.changes:
             self._tracker.plan(change)
@@ -147,6 +158,7 @@ class _Fit:
             self._held = self._tracker.split_for_validation()
         outcome = self._tracker.process(block)
         self.events += outcome.events
+        self.windows = outcome.windows
         estimate = self._held.process(block).estimate if self._held else outcome.estimate
         if len(self._estimate):
             self._estimate[position : position + len(block)] = estimate
@@ -178,7 +190,7 @@ def fit_summary(result: FitResult) -> dict[str, Any]:
     return counts | {"held_back_samples": result.held_back_samples, "units": units, "models": models}
 
 
-def _learn_samples(samples: int, validate: float | None) -> int:
+def learn_samples_of(samples: int, validate: float | None) -> int:
     if not samples:
         raise InputError("the record holds no samples")
     if not validate:

@@ -1,6 +1,5 @@
 """From a rig file to checked settings and an unopened driver."""
 
-import tomllib
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -12,7 +11,7 @@ from rtident.base.errors import InputError
 from rtident.base.settings import Name, Section, kind_of, validate
 from rtident.drive.excitation import Excitation, read_excitation
 from rtident.driver import Calibration, Driver, Request, WaveformDriver
-from rtident.files.decoding import read_text
+from rtident.files.decoding import read_toml
 from rtident.numerics.model import DEFAULT_KIND
 from rtident.rig.broker import MqttSettings, check_url
 from rtident.rig.models import ModelSettings
@@ -78,16 +77,7 @@ class Rig:
 
 
 def load_rig(path: Path, *, duration_s: float | None = None, broker: str | None = None) -> Rig:
-    try:
-        content = tomllib.loads(read_text(path, _MAX_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = (
-            " In a Windows path, use forward slashes or 'single quotes'."
-            if "scape" in str(error) or "hex" in str(error)
-            else ""
-        )
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-    content = with_flags(content, duration_s, broker)
+    content = with_flags(read_toml(path, _MAX_BYTES), duration_s, broker)
     try:
         return build_rig(content, path.parent)
     except InputError as error:

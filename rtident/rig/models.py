@@ -1,13 +1,14 @@
 """A `[models.NAME]` table, and the model that an estimator starts from."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from pydantic import PositiveFloat
 
 from rtident.base.errors import InputError
 from rtident.base.settings import Ends, RigPath, Section
 from rtident.files.model_file import load_model
+from rtident.numerics.filters.kinds import FilterKind
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.model import (
     DEFAULT_KIND,
@@ -75,7 +76,10 @@ def starting_model(
         own = {"weights": (0.0,) * terms.COUNT, "dynamics": Dynamics(), "learning": settings.stated(Memory)}
         return HysteresisModel.model_validate(common | own)
     structure = Structure.model_validate(settings.stated(Structure))
-    own = {"weights": (0.0,) * structure.weight_count, "learning": settings.stated(Learning)}
+    own = {
+        "weights": (0.0,) * structure.weight_count(cast(FilterKind, kind)),
+        "learning": settings.stated(Learning),
+    }
     return FilterModel.model_validate(common | own | {"structure": structure})
 
 

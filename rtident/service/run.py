@@ -32,6 +32,7 @@ from rtident.service.health import HealthMeter
 from rtident.service.outputs import held_output_warning
 from rtident.service.pipeline import Pipeline
 from rtident.service.plan import Plan, load_kernels, make_plan
+from rtident.service.priority import raised_priority
 from rtident.service.recorder import Recorder, disk_error
 from rtident.service.sampling import Sampler
 from rtident.service.signals import StopRequest, stop_on_signals
@@ -110,6 +111,8 @@ class _Run:
             cleanup.callback(writer.close)
             self._announce(plan, access)
             on_broker(access)
+            if plan.device.paced:  # sampling waits for whichever thread holds the interpreter
+                cleanup.enter_context(raised_priority())
             summary = await self._sample(plan, writer, outbox, publisher, desk)
             await publisher.close()
             summary |= {"dropped_messages": outbox.dropped_messages, "broker": access.url}

@@ -1,6 +1,7 @@
 """The sampling thread's loop. However it ends, the output is parked."""
 
 import time
+from contextlib import nullcontext
 
 from rtident.base.block import Action, Block, Change, Event
 from rtident.base.errors import InputError, RigError
@@ -8,6 +9,7 @@ from rtident.driver import Driver
 from rtident.service.alignment import Aligner
 from rtident.service.pipeline import Pipeline
 from rtident.service.plan import Plan
+from rtident.service.priority import raised_priority
 from rtident.service.recorder import Recorder
 from rtident.service.signals import StopRequest
 from rtident.service.steering import Steering
@@ -28,15 +30,17 @@ class Sampler:
         self._stop, self._interlocks = stop, plan.interlocks
         self.steering = Steering(plan, pipeline, stop)
         self._aligner = Aligner(plan.delay_samples, plan.output.start_v)
+        self._paced = plan.device.paced
         self._ramp_down_noted = self._tripped = False
 
     def run(self) -> None:
-        try:
-            self._sample()
-        except BaseException as error:
-            self._add_fault(error)
-        finally:
-            self._park()
+        with raised_priority() if self._paced else nullcontext():
+            try:
+                self._sample()
+            except BaseException as error:
+                self._add_fault(error)
+            finally:
+                self._park()
 
     def _sample(self) -> None:
         output, pipeline = self._output, self._pipeline

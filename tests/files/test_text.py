@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtident import InputError
-from rtident.files import table
+from rtident.files.selection import Selection
 from rtident.files.sources import open_record
+from rtident.files.text import table
 
 DRIVE, MEASURED = [0.5, 1.25, 1234.5, 2.0], [-3.5, 4.0, 0.125, 7.75]
 ROWS = "0.5,-3.5\n1.25,4\n1234.5,0.125\n2,7.75\n"
@@ -16,7 +17,7 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 def read(tmp_path, content, drive="drive", measured="measured", rate_hz=100, **options):
     (path := tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     columns = {"drive": drive} | ({"measured": measured} if measured else {})
-    return open_record(path, columns, rate_hz, **options)
+    return open_record(path, columns, rate_hz, Selection(**options))
 
 
 def values(record):
@@ -74,7 +75,7 @@ def test_a_name_wins_over_a_number(tmp_path):
 
 
 @given(
-    st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2), max_size=20),
+    st.lists(st.tuples(*[st.floats(-1e37, 1e37)] * 2), max_size=20),
     st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", "."), (" ", ",")]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
@@ -237,3 +238,57 @@ def test_the_time_column_and_its_unit_are_found(tmp_path, units):
     rows = "".join(f"{i / 10},1.5,2.5,{20 + i / 100}\n" for i in range(20))
     assert read(tmp_path, f"time,drive,measured,T\n{units}\n{rows}", rate_hz=None).rate_hz == 10_000
     assert read(tmp_path, f"T,drive,measured,time\n{rows}", rate_hz=None).rate_hz == 100
+
+
+def test_gaps_repeats_and_missing_values_are_reported_with_their_lines(tmp_path):
+    lines = timed("time (ms)", [*range(20), 19, *range(20, 40), *range(45, 80)]).splitlines()
+    lines[5], lines[9] = "4,,2.5", "8,1.5,9.9e37"
+    record = read(tmp_path, "\n".join([*lines[:3], "", *lines[3:], ""]), rate_hz=None)
+    assert record.notes == [
+        "'drive' has no usable value at line 7",
+        "'measured' has no usable value at line 11",
+        "the time repeats at line 23; those rows were left out",
+        "by the time, 5 samples are missing before line 44",
+    ]
+    assert [(block.first_sample, len(block)) for block in record.blocks()] == [(0, 40), (45, 35)]
+    with pytest.raises(InputError, match="goes back at line 12"):
+        read(tmp_path, timed("time (ms)", [*range(10), *range(10)]), rate_hz=None)
+
+
+@given(st.floats(1, 1e6), st.sampled_from([0.01, 0.3, 1, 4]), st.sampled_from([0, 1.7e9]))
+def test_any_rate_survives_rounded_stamps(tmp_path_factory, rate_hz, resolution_periods, epoch_s):
+    tick_s = 10.0 ** np.floor(np.log10(resolution_periods / rate_hz))
+    times = np.rint(np.arange(2000) / rate_hz / tick_s) * tick_s + epoch_s * (tick_s > 1e-5)
+    record = read(tmp_path_factory.mktemp("t"), timed("time (s)", times.tolist()), rate_hz=None)
+    assert (record.rate_hz, [len(block) for block in record.blocks()]) == (
+        pytest.approx(rate_hz, rel=2e-3),
+        [2000],
+    )
+
+
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from([",", ";", "\t"]),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_untidiness_changes_nothing(tmp_path_factory, seed, delimiter, empty_column, units_row, ending):
+    rng = np.random.default_rng(seed)
+    numbers = np.round(rng.normal(0, 10.0 ** rng.integers(-2, 4), (30, 2)), 5)
+    cells = [
+        ["Drive", "MEASURED"],
+        *[["V", "µm"]] * units_row,
+        *([repr(a), repr(b)] for a, b in numbers.tolist()),
+    ]
+    lines = [delimiter.join([a, *[""] * empty_column, b]) + delimiter * (seed % 2) for a, b in cells]
+    lines.insert(rng.integers(2, 30), "")
+    content = ending.join(["Test 4", "", *lines, ""]).replace(
+        ".", "." if delimiter == "," else rng.choice([".", ","])
+    )
+    encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+    with pytest.MonkeyPatch.context() as patch:  # so that both the fast and the careful way are taken
+        patch.setattr(table, "_CHUNK_CHARACTERS", 60)
+        patch.setattr(table, "_HEAD_LINES", 16)
+        record = read(tmp_path_factory.mktemp("t"), content.encode(encoding))
+    assert (values(record), record.units.measured) == (numbers.T.tolist(), "µm" * units_row)

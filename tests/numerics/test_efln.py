@@ -1,15 +1,19 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
+import padasip
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rtident import EflnIsr, InputError
-from rtident.numerics import efln_kernel, lanes
+from rtident.numerics import lanes
+from rtident.numerics.filters import efln_kernel
+from rtident.numerics.filters.kinds import PARTS, build_filter
 
 
 def expand(line, order, q):
@@ -19,17 +23,40 @@ def expand(line, order, q):
     return np.concatenate([line, *harmonics])
 
 
-def numpy_twin(u, d, taps, order, mu_w, mu_q, lam, q):
-    line, w, estimate = np.zeros(taps), np.zeros(taps * (2 * order + 1)), []
+def volterra(line, order, q):
+    return np.concatenate([line, np.outer(line, line)[np.triu_indices(len(line))]][:order])
+
+
+BASES = {"efln": expand, "tfln": lambda line, order, q: expand(line, order, 0), "sovf": volterra}
+SLOPES = {
+    "isr": lambda e, lam: e * (1 + lam * e**4) ** -1.5,
+    "lms": lambda e, lam: e,
+    "mcc": lambda e, lam: e * np.exp(-lam * e**2),
+    "tanh": lambda e, lam: np.tanh(lam * e) / lam,
+}
+
+
+def numpy_twin(kind, u, d, taps, order, mu_w, mu_q, lam, q):
+    basis, cost = kind.split("-")
+    line, estimate, q = np.zeros(taps), [], q * (basis == "efln")
+    w = np.zeros(len(BASES[basis](line, order, q)))
     for sample, target in zip(u, d, strict=True):
-        line = np.r_[sample, line[:-1]]
-        g = expand(line, order, q)
-        h = np.r_[np.zeros(taps), -np.tile(abs(line), 2 * order) * g[taps:]]
+        line = np.concatenate([[sample], line[:-1]])
+        g = BASES[basis](line, order, q)
         estimate.append(g @ w)
-        e = target - estimate[-1]
-        r = e * (1 + lam * e**4) ** -1.5
-        w, q = w + mu_w * r * g, q + mu_q * r * (h @ w)
+        r = SLOPES[cost](target - estimate[-1], lam)
+        if basis == "efln":
+            q -= mu_q * r * (np.tile(abs(line), 2 * order) * g[taps:]) @ w[taps:]
+        w = w + mu_w * r * g
     return np.array(estimate), w, q
+
+
+def assert_equals_twin(kind, u, d, *settings):
+    estimate, weights, q = numpy_twin(kind, u, d, *settings)
+    ours = build_filter(kind, *settings)
+    result = ours.process(u, d)
+    np.testing.assert_allclose([result.estimate, result.error], [estimate, d - estimate], rtol=0, atol=1e-9)
+    np.testing.assert_allclose([*ours.weights, ours.q], [*weights, q], rtol=0, atol=1e-9)
 
 
 def signals(count, seed=0):
@@ -42,15 +69,53 @@ def signals(count, seed=0):
     ("taps", "order"), [(7, 2), (1, 0), (1, 1), (2, 2), (8, 3), (9, 1), (20, 5), (150, 1)]
 )
 def test_equals_the_numpy_twin(taps, order):
-    settings = (taps, order, 0.2 / taps / (order + 1), 0.05, 2.0, 0.3)
-    u, d = signals(3000)
-    estimate, weights, q = numpy_twin(u, d, *settings)
-    efln = EflnIsr(*settings)
-    result = efln.process(u, d)
-    np.testing.assert_allclose(result.estimate, estimate, rtol=0, atol=1e-9)
-    np.testing.assert_allclose(result.error, d - estimate, rtol=0, atol=1e-9)
-    np.testing.assert_allclose(efln.weights, weights, rtol=0, atol=1e-9)
-    assert efln.q == pytest.approx(q, abs=1e-9)
+    assert_equals_twin("efln-isr", *signals(1500), taps, order, 0.2 / taps / (order + 1), 0.05, 2.0, 0.3)
+
+
+@pytest.mark.parametrize("kind", PARTS)
+@pytest.mark.parametrize(("taps", "order"), [(7, 2), (10, 1)])
+def test_every_kind_equals_its_twin(kind, taps, order):
+    assert_equals_twin(kind, *signals(1000), taps, order, 0.02, 0.05, 2.0, 0.3)
+
+
+@given(
+    st.integers(1, 256),
+    st.integers(0, 16),
+    st.floats(-1, 30),
+    st.sampled_from([1e-9, 1, 5]),
+    st.integers(0, 99),
+)
+def test_any_taps_order_q_and_input(taps, order, q, size, seed):
+    u, d = signals(140, seed)
+    step = 0.02 / taps / (order + 1) / (1 + size**2) * np.exp(min(q, 0) * size)
+    assert_equals_twin("efln-isr", size * u, d, taps, order, step, step, 1.0, q)
+
+
+def test_on_a_processor_without_wide_vectors(tmp_path):
+    script = """
+import tests.numerics.test_efln as tests
+for size in [(7, 2), (20, 5)]:
+    tests.test_equals_the_numpy_twin(*size)
+tests.test_with_learning_off_it_applies_table_one(9)
+assert "zmm" not in "".join(tests.efln_kernel.run.inspect_asm().values())
+"""
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | generic, cwd=Path(__file__).parents[2], check=True
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "order", "lam"),
+    [("efln-lms", 0, 1), ("tfln-isr", 0, 0), ("sovf-isr", 1, 0), ("efln-tanh", 0, 0)],
+)
+def test_the_linear_case_is_padasips_lms(kind, order, lam):
+    u, d = signals(500)
+    lines = np.lib.stride_tricks.sliding_window_view(np.r_[np.zeros(4), u], 5)[:, ::-1]
+    expected, *_ = padasip.filters.FilterLMS(5, mu=0.05, w="zeros").run(d, lines)
+    np.testing.assert_allclose(
+        build_filter(kind, 5, order, 0.05, lam=lam).process(u, d).estimate, expected, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("taps", [1, 7, 8, 9, 150])
@@ -159,7 +224,7 @@ def test_kernel_is_cached_releases_the_gil_and_allocates_nothing_per_sample():
     script = """
 import numpy as np, rtident
 from numba.core.runtime import rtsys
-from rtident.numerics.efln_kernel import run
+from rtident.numerics.filters.efln_kernel import run
 efln, counts = rtident.EflnIsr(), []
 efln.process([0], [0])
 for size in (10, 100_000):

@@ -85,3 +85,16 @@ def test_broken_toml(tmp_path, text, message):
 def test_paths_start_at_the_rig_file(tmp_path):
     (path := tmp_path / "rig.toml").write_text('name = "a"\n[driver]\nkind = "replay"\npath = "data/x.csv"')
     assert load_rig(path).driver.settings.path == tmp_path / "data" / "x.csv"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_as_notepad_saves_it(encoding, tmp_path):
+    text = ("# 60 µm, geprüft\n" + SIM_RIG).replace("\n", "\r\n")
+    (path := tmp_path / "rig.toml").write_bytes(text.encode(encoding))
+    assert load_rig(path).settings.name == "bench"
+
+
+def test_a_guessed_letter_in_a_value_is_refused(tmp_path):
+    (path := tmp_path / "rig.toml").write_bytes(SIM_RIG.replace("bench", "prüf").encode("cp1252"))
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
+        load_rig(path)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from rtident.base.block import Floats
-from rtident.numerics.efln import EflnIsr
+from rtident.numerics.filters.costs import outlier_lam
+from rtident.numerics.filters.kinds import build_filter
 from rtident.numerics.learner import Learner
 from rtident.numerics.model import FilterModel, Learning, Model
 
@@ -15,35 +16,39 @@ class FilterLearner(Learner):
 
     def __init__(self, model: FilterModel, *, only_predicts: bool = False) -> None:
         self.learning = not only_predicts
-        self._structure, self._steps = model.structure, model.learning
-        self._filter, self._twin = (EflnIsr(model.structure.taps, model.structure.order) for _ in range(2))
+        self._steps = model.learning
+        self._filter, self._twin = (
+            build_filter(model.kind, model.structure.taps, model.structure.order) for _ in range(2)
+        )
         self._filled = self._after_gap = False
         self._last_good: tuple[Floats, float] | None = None
         self.take(model)
 
     @property
-    def q(self) -> float:
-        return self._filter.q
+    def q(self) -> float | None:
+        return self._filter.q if self._filter.has_q else None
 
     @property
     def lam(self) -> float:
-        return self._steps.lam
+        return outlier_lam(self._filter._cost, self._steps.lam)
 
     def run(self, u: Floats, d: Floats, *, after_gap: bool) -> Floats:
-        efln, steps = self._filter, self._steps
+        own, steps = self._filter, self._steps
         if after_gap:
             self._filled, self._after_gap = False, True
         if not self._filled and len(usable := np.flatnonzero(np.isfinite(u))):
-            efln._rest_at(float(u[usable[0]]), known=not self._after_gap)
+            own._rest_at(float(u[usable[0]]), known=not self._after_gap)
             self._filled = True
-        efln.mu_w, efln.mu_q, efln.lam = steps.mu_w * self.learning, steps.mu_q * self.learning, steps.lam
-        return efln._run(u, d, self._twin)
+        own.mu_w, own.mu_q, own.lam = steps.mu_w * self.learning, steps.mu_q * self.learning, steps.lam
+        own._run(u, d, out := np.empty((4, len(u))), self._twin)
+        return out
 
     def hold(self) -> None:
-        self._twin.weights, self._twin.q = self._filter.weights, self._filter.q
+        self._twin.weights, self._twin.q = np.nan_to_num(self._filter.weights), self._filter.q
 
     def fields(self) -> dict[str, Any]:
-        return {"weights": tuple(self._filter.weights.tolist()), "q": self.q}
+        weights = np.nan_to_num(self._filter.weights)  # LMS can overflow before the next check recovers it
+        return {"weights": tuple(weights.tolist()), "q": self._filter.q}
 
     def settings(self) -> dict[str, Any]:
         return {"learning": self._steps}
@@ -58,8 +63,7 @@ class FilterLearner(Learner):
         self._last_good = None
 
     def recover(self, *, again: bool) -> str:
-        # At q = 0 the expanded input has |g|^2 <= taps (order + 1/4); LMS is stable below 2 / |g|^2.
-        stable_step = 0.5 / (self._structure.taps * (self._structure.order + 0.25))
+        stable_step = 0.5 / self._filter._largest_power()  # LMS is stable below 2 / |g|^2
         shrink = 0.5 if again else 1.0
         self.tune({key: shrink * min(getattr(self._steps, key), stable_step) for key in ("mu_w", "mu_q")})
         last_good = self._last_good

@@ -7,31 +7,21 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from rtident.base.errors import InputError
-from rtident.files.numbers import DecimalMark, NumberStyle, detect_style, is_missing, is_number
+from rtident.files.source import UNIT, Channel, split_unit
+from rtident.files.text.metadata import with_metadata
+from rtident.files.text.numbers import DecimalMark, NumberStyle, detect_style, is_clock, is_missing, is_number
 
 SPACES = " "
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _PROBE_LINES = 60
-_MAX_UNIT_LETTERS = 4  # "(Trigger)" is a remark
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|%|//)")
-_BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]{1,20})[)\]]")
-_SUFFIXED = re.compile(r"(.+?)\s*[_/ ]\s*(\S+)")
-_UNIT = re.compile(r"[kmuµμn]?(v|m|s|a)|volts?|m?sec(onds?)?|microns?|sequence|counts?|-|", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Column:
-    title: str  # as in the header; empty without one
-    name: str  # the title without its unit
-    unit: str
-    numeric: bool
 
 
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
-    columns: list[Column]
+    channels: list[Channel]
     first_row: int  # the index of the first line of data
     style: NumberStyle
     skipped_lines: int  # above the data, and neither header nor comment
@@ -62,6 +52,8 @@ def detect_layout(lines: list[str], decimal: DecimalMark | None) -> Layout:
     first_row = next((index for index, row in enumerate(rows) if _is_data(row, kinds)), None)
     if first_row is None:
         raise InputError("no rows of numbers were found. Give a table with one sample per line")
+    while first_row and _has_settings_beside(rows[first_row - 1], kinds):
+        first_row -= 1
     first_row = _include_odd_rows(rows, first_row, kinds)
     titles, units = _find_header(lines[:first_row], delimiter, kinds)
     above = [row for row in rows[:first_row] if row]
@@ -72,19 +64,20 @@ def detect_layout(lines: list[str], decimal: DecimalMark | None) -> Layout:
             f"line {first_row + 1} has twice as many cells as the header, so commas seem to mark both "
             "decimals and columns. Export the file with semicolons or tabs between the columns"
         )
-    numeric_cells = (cell for row in rows[first_row:] for cell in row)
-    width = max(len(kinds), len(titles))
-    columns = [
-        _column(*(part[i] if i < len(part) else "" for part in (titles, units, kinds))) for i in range(width)
-    ]
+    style = detect_style((cell for row in rows[first_row:] for cell in row), decimal)
+    parts, width = (titles, units, kinds, rows[first_row]), max(len(kinds), len(titles))
+    channels = [_channel(*(part[i] if i < len(part) else "" for part in parts)) for i in range(width)]
+    described = [split_line(_COMMENT.sub("", line, count=1), delimiter) for line in lines[:first_row]]
+    described = [[" ".join(row)] for row in described] if delimiter == SPACES else described
+    described += [row for row in rows[first_row : first_row + _PROBE_LINES] if "text" in map(_kind, row)]
     skipped = max(len(above) - bool(titles) - bool(units), 0)
-    return Layout(delimiter, columns, first_row, detect_style(numeric_cells, decimal), skipped)
+    return Layout(delimiter, with_metadata(channels, described, style), first_row, style, skipped)
 
 
 def could_be_decimal_commas(layout: Layout, lines: list[str]) -> bool:
     """True for headerless lines such as "1,5", which are two whole numbers or one fraction."""
     rows = [split_line(line, ",") for line in lines[layout.first_row :]]
-    return layout.delimiter == "," and not layout.columns[0].title and _could_be_fractions(rows, 1)
+    return layout.delimiter == "," and not layout.channels[0].title and _could_be_fractions(rows, 1)
 
 
 def _could_be_fractions(rows: list[list[str]], columns: int) -> bool:
@@ -136,6 +129,13 @@ def _is_data(row: list[str], kinds: list[str]) -> bool:
     return not has_text and ("number", "number") in pairs and len(row) >= len(kinds) - kinds.count("text")
 
 
+def _has_settings_beside(row: list[str], kinds: list[str]) -> bool:
+    """Some scopes write them beside the first samples, in columns that are empty further down."""
+    samples = [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
+    whole = len(samples) == kinds.count("number") and all(map(is_number, samples))
+    return "empty" in kinds and whole and not all(cell.strip().isdigit() for cell in samples)
+
+
 def _include_odd_rows(rows: list[list[str]], first_row: int, kinds: list[str]) -> int:
     """Move the start up over samples that do not look like the rest, so that they are read or reported."""
     above = [index for index in reversed(range(first_row)) if rows[index]]
@@ -152,7 +152,7 @@ def _may_be_sample(row: list[str], kinds: list[str]) -> bool:
     if len(row) == 1 < len(kinds) or len(row) > len(kinds):
         return False
     same_error_in_each_cell = (
-        len(row) > 1 and len(set(row)) == 1 and not _UNIT.fullmatch(row[0].strip("()[] "))
+        len(row) > 1 and len(set(row)) == 1 and not UNIT.fullmatch(row[0].strip("()[] "))
     )
     return same_error_in_each_cell or any(map(is_number, row))
 
@@ -184,7 +184,7 @@ def _find_header(lines: list[str], delimiter: str, kinds: list[str]) -> tuple[li
 
 
 def _is_unit_row(cells: list[str]) -> bool:
-    known = sum(bool(_UNIT.fullmatch(cell.strip("()[] "))) for cell in cells if cell)
+    known = sum(bool(UNIT.fullmatch(cell.strip("()[] "))) for cell in cells if cell)
     return all(cell[:1] in "([" for cell in cells) or 2 * known > sum(map(bool, cells))
 
 
@@ -196,16 +196,8 @@ def _split_header(line: str, delimiter: str, width: int) -> list[str]:
     return [" ".join(cell.split()) for cell in cells]
 
 
-def _column(title: str, unit: str, kind: str) -> Column:
-    name = title
-    if (match := _BRACKETED.fullmatch(title)) or (
-        (match := _SUFFIXED.fullmatch(title)) and _is_unit(match[2])
-    ):
-        name = match[1]
-        if len(match[2]) <= _MAX_UNIT_LETTERS or _UNIT.fullmatch(match[2]) or not match[2].isalpha():
-            unit = match[2]
-    return Column(title, name, unit, kind == "number")
-
-
-def _is_unit(text: str) -> bool:
-    return bool(_UNIT.fullmatch(text)) and text.lower() not in ("a", "m", "-")
+def _channel(title: str, unit: str, kind: str, sample: str) -> Channel:
+    clock = kind == "text" and is_clock(sample)
+    # Some scopes keep a setting's name in the header and its value in the row of units.
+    name, unit = split_unit(title, "" if is_number(unit) else unit)
+    return Channel(title, name, unit, kind == "number" or clock, clock=clock)

@@ -14,6 +14,21 @@ _NUMBER_LIKE = re.compile(
     r"[+-]?(nan|inf|infinity|(\d+|\d{1,3}([ '.,]\d{3})+)?([.,]\d*)?(?<=[\d.])(e[+-]?\d+)?)"
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([ '{mark}]\d{{3}})+") for mark in ".,"}
+_CLOCK = re.compile(
+    r"\s*(?:[\d./-]+[ T])?(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)(?: ?[AP]M|Z|[+-]\d\d:?\d\d)?\s*"
+)
+
+
+def is_clock(cell: str) -> bool:
+    return bool(_CLOCK.fullmatch(cell))
+
+
+def seconds_of_day(cell: str) -> float:
+    """Any date before the time is ignored, because its order of day and month cannot be known."""
+    if not (match := _CLOCK.fullmatch(cell)):
+        return math.nan
+    hours = int(match[1]) % 12 + 12 * ("PM" in cell) if "M" in cell else int(match[1])
+    return 3600 * hours + 60 * int(match[2]) + float(match[3].replace(",", "."))
 
 
 def _clean(cell: str) -> str:

@@ -1,4 +1,4 @@
-"""The compiled EFLN-ISR update.
+"""The compiled update of the functional link networks.
 
 `lines` holds one row per basis function (u, sin, cos, sin 2, ...) and a last row of |u|, oldest sample
 first. `weights` has the same rows but the last, so its columns run from the oldest tap to the newest, padded
@@ -9,28 +9,32 @@ current q and are computed for every tap.
 import math
 
 from rtident.base.block import Floats
-from rtident.numerics.jit import kernel
+from rtident.numerics.filters.costs import slope
+from rtident.numerics.filters.inputs import Q, admit
+from rtident.numerics.jit import inlined, kernel
 from rtident.numerics.lanes import (
     WIDTH,
     broadcast,
     exp,
     load,
+    load_at,
     multiply,
     multiply_add,
     sin_cos_pi,
     store,
+    store_at,
     total,
 )
 
 CHUNK = 128  # samples expanded at a time: whole vectors, and few enough for the first-level cache
-Q, HELD_INPUT, BLIND_SAMPLES = range(3)  # the entries of `state`
 TAP_MASK, ENVELOPE = range(2)  # the rows of `work`
 
 
 @kernel
 def run(
     u: Floats, d: Floats, out: Floats, weights: Floats, lines: Floats, work: Floats, expanded: Floats,
-    state: Floats, taps: int, mu_w: float, mu_q: float, lam: float, twin_weights: Floats, twin_state: Floats,
+    state: Floats, taps: int, cost: int, mu_w: float, mu_q: float, lam: float,
+    twin_weights: Floats, twin_state: Floats,
 ) -> None:  # fmt: skip
     """Fill the rows of `out`: estimate and error, and with four rows those of a twin that does not learn."""
     history = weights.shape[1] - 1
@@ -42,7 +46,24 @@ def run(
         if mu_w == 0 and mu_q == 0:
             _predict(out[0], out[1], out[1], start, count, weights, lines, expanded, state[Q], taps)
         else:
-            _adapt(out[0], out[1], start, count, weights, lines, work, state, mu_w, mu_q, lam)
+            estimate, error = out[0, start : start + count], out[1, start : start + count]
+            if weights.shape == (5, WIDTH):  # the paper's size: with its loops unrolled it is a third faster
+                _adapt(estimate, error, weights, lines, work, state, 5, WIDTH, cost, mu_w, mu_q, lam)
+            else:
+                _adapt(
+                    estimate,
+                    error,
+                    weights,
+                    lines,
+                    work,
+                    state,
+                    len(weights),
+                    history + 1,
+                    cost,
+                    mu_w,
+                    mu_q,
+                    lam,
+                )
         for row in range(lines.shape[0]):
             for column in range(history):
                 lines[row, column] = lines[row, column + count]
@@ -57,22 +78,15 @@ def _expand(
     lines: Floats, state: Floats, history: int, taps: int,
 ) -> None:  # fmt: skip
     """Append a chunk to the lines. The target is NaN wherever nothing may be learnt."""
-    value, blind = state[HELD_INPUT], state[BLIND_SAMPLES]
     magnitude_row = lines.shape[0] - 1
     for i in range(count):
-        if math.isfinite(u[start + i]):
-            value = u[start + i]
-        else:
-            blind = taps  # until the stand-in value has left the delay line
-        target[start + i] = math.nan if blind > 0 or not math.isfinite(d[start + i]) else d[start + i]
-        blind = max(blind - 1, 0)
+        value, target[start + i] = admit(u[start + i], d[start + i], state, taps)
         lines[0, history + i], lines[magnitude_row, history + i] = value, abs(value)
     for column in range(history, history + count, WIDTH):
         for harmonic in range(1, magnitude_row // 2 + 1):
             sin, cos = sin_cos_pi(multiply(broadcast(float(harmonic)), load(lines, 0, column)))
             store(lines, 2 * harmonic - 1, column, sin)
             store(lines, 2 * harmonic, column, cos)
-    state[HELD_INPUT], state[BLIND_SAMPLES] = value, blind
 
 
 @kernel
@@ -98,42 +112,45 @@ def _predict(
         error[start + i] = target[start + i] - expanded[rows, i]
 
 
-@kernel
+@inlined
 def _adapt(
-    estimate: Floats, error: Floats, start: int, count: int,
-    weights: Floats, lines: Floats, work: Floats, state: Floats, mu_w: float, mu_q: float, lam: float,
+    estimate: Floats, error: Floats, weights: Floats, lines: Floats, work: Floats, state: Floats,
+    rows: int, width: int, cost: int, mu_w: float, mu_q: float, lam: float,
 ) -> None:  # fmt: skip
     """Filter and update, sample by sample. `error` holds the target on entry."""
-    rows, width = weights.shape
-    q = state[Q]
-    for i in range(count):
+    q, line = state[Q], width + CHUNK
+    for i in range(len(error)):
         output, minus_slope = broadcast(0.0), broadcast(0.0)
         for tap in range(0, width, WIDTH):
-            mask = load(work, TAP_MASK, tap)
-            magnitude = multiply(load(lines, rows, i + tap), mask)
+            mask = load_at(work, TAP_MASK * width + tap)
+            magnitude = multiply(load_at(lines, rows * line + i + tap), mask)
             envelope = exp(multiply(broadcast(-q), magnitude))
-            store(work, ENVELOPE, tap, multiply(envelope, mask))
+            store_at(work, ENVELOPE * width + tap, multiply(envelope, mask))
             harmonics = broadcast(0.0)
             for row in range(1, rows):
-                harmonics = multiply_add(load(weights, row, tap), load(lines, row, i + tap), harmonics)
-            output = multiply_add(load(weights, 0, tap), load(lines, 0, i + tap), output)
+                wave = load_at(lines, row * line + i + tap)
+                harmonics = multiply_add(load_at(weights, row * width + tap), wave, harmonics)
+            output = multiply_add(load_at(weights, tap), load_at(lines, i + tap), output)
             output = multiply_add(envelope, harmonics, output)
             minus_slope = multiply_add(envelope, multiply(harmonics, magnitude), minus_slope)
         y = total(output)
-        e = error[start + i] - y
-        estimate[start + i], error[start + i] = y, e
-        spread = 1 + lam * (e * e) * (e * e)
-        influence = e / (spread * math.sqrt(spread))
+        e = error[i] - y
+        estimate[i], error[i] = y, e
+        influence = slope(cost, e, lam)
         next_q = q - influence * (mu_q * total(minus_slope))
         if not math.isfinite(next_q):  # also true for a NaN target
             continue
         q = next_q
         step = broadcast(mu_w * influence)
         for tap in range(0, width, WIDTH):
-            linear = multiply(load(lines, 0, i + tap), load(work, TAP_MASK, tap))
-            store(weights, 0, tap, multiply_add(step, linear, load(weights, 0, tap)))
-            scale = multiply(step, load(work, ENVELOPE, tap))
+            linear = multiply(load_at(lines, i + tap), load_at(work, TAP_MASK * width + tap))
+            store_at(weights, tap, multiply_add(step, linear, load_at(weights, tap)))
+            scale = multiply(step, load_at(work, ENVELOPE * width + tap))
             for row in range(1, rows):
-                updated = multiply_add(scale, load(lines, row, i + tap), load(weights, row, tap))
-                store(weights, row, tap, updated)
+                at = row * width + tap
+                store_at(
+                    weights,
+                    at,
+                    multiply_add(scale, load_at(lines, row * line + i + tap), load_at(weights, at)),
+                )
     state[Q] = q

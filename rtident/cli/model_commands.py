@@ -1,0 +1,115 @@
+"""The commands that put a saved model to use."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rtident.base.progress import Progress
+from rtident.cli import file_options as opt
+from rtident.cli.options import reporting_errors
+from rtident.cli.text import Results, printable, say_notes
+
+if TYPE_CHECKING:
+    from rtident.files.record import Record
+    from rtident.numerics.model import Model
+
+
+def _open_for(model: "Model", role: str, options: dict[str, Any], progress: Progress) -> "Record":
+    from rtident.files.sources import open_record
+    from rtident.numerics.model import check_rate
+
+    columns, selection = {role: options[role]}, opt.selection_of(options)
+    record = open_record(
+        options["file"], columns, options["rate"], selection, default_rate_hz=model.rate_hz, progress=progress
+    )
+    check_rate(model, record.rate_hz)
+    return record
+
+
+def predict(
+    model: opt.ModelFile,
+    file: opt.DataFile,
+    out: Annotated[
+        Path, typer.Option(metavar="OUT.csv", help="Gets the columns sample, time_s, drive, estimate.")
+    ],
+    drive: opt.DriveColumn = None,
+    rate: opt.Rate = None,
+    start: opt.Start = None,
+    end: opt.End = None,
+    drive_scale: opt.Scale = 1.0,
+    drive_unit: opt.Unit = None,
+    time: opt.TimeColumn = None,
+    sheet: opt.Sheet = None,
+    decimal: opt.DecimalOption = None,
+) -> None:
+    """Run a saved model on a drive signal, with learning off, from rest at its first value."""
+    options = dict(locals())
+    with reporting_errors():
+        from rtident.cli.progress import progress_bars
+        from rtident.files.model_file import load_model
+        from rtident.numerics.model import check_units
+        from rtident.offline.applying import PREDICTION_HEADER, check_table_output, write_prediction
+
+        check_table_output(out, file, PREDICTION_HEADER)
+        loaded = load_model(model)
+        with progress_bars() as progress:
+            record = _open_for(loaded, "drive", options, progress)
+            check_units(loaded, record.units)
+            notes = write_prediction(loaded, record, out, progress)
+        say_notes(notes)
+        Results.write(printable(f"Wrote {record.samples:,} estimates to {out}"))
+
+
+def compensate(
+    model: opt.ModelFile,
+    file: opt.DataFile,
+    out: Annotated[
+        Path, typer.Option(metavar="OUT.csv", help="Gets the columns sample, time_s, target, drive.")
+    ],
+    target: opt.TargetColumn = None,
+    rate: opt.Rate = None,
+    start: opt.Start = None,
+    end: opt.End = None,
+    target_scale: opt.Scale = 1.0,
+    target_unit: opt.Unit = None,
+    time: opt.TimeColumn = None,
+    sheet: opt.Sheet = None,
+    decimal: opt.DecimalOption = None,
+) -> None:
+    """Find the drive that gives a wanted displacement, from rest at its first value."""
+    options = dict(locals())
+    with reporting_errors():
+        from rtident.cli.progress import progress_bars
+        from rtident.files.model_file import load_model
+        from rtident.numerics.hysteresis.inverse import check_invertible
+        from rtident.numerics.model import Units, check_units
+        from rtident.offline.applying import COMPENSATION_HEADER, check_table_output, write_compensation
+
+        check_table_output(out, file, COMPENSATION_HEADER)
+        loaded = check_invertible(load_model(model))
+        with progress_bars() as progress:
+            record = _open_for(loaded, "target", options, progress)
+            check_units(loaded, Units(measured=record.units.drive))
+            notes = write_compensation(loaded, record, out, progress)
+        say_notes(notes)
+        Results.write(printable(f"Wrote {record.samples:,} drive values to {out}"))
+
+
+def export(
+    source: Annotated[Path, typer.Argument(metavar="MODEL.json|RUN", help="A model file, or a run folder.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="For a model, NAME.c or NAME.mat. For a run, NAME.csv or NAME.mat."
+        ),
+    ],
+) -> None:
+    """Write a model as C or for MATLAB, or a run's samples as CSV or for MATLAB."""
+    with reporting_errors():
+        from rtident.cli.progress import progress_bars
+        from rtident.export.formats import export_file
+
+        with progress_bars() as progress:
+            written = export_file(source, out, progress)
+        Results.write(printable(f"Wrote {' and '.join(map(str, written))}"))

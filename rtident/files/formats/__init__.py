@@ -1,0 +1,1 @@
+"""Binary formats, each through its established library."""

@@ -1,0 +1,142 @@
+"""Channels out of nested arrays, as MATLAB, HDF5 and NumPy files hold them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rtident.base.block import Floats
+from rtident.base.errors import InputError
+from rtident.base.progress import Progress, ignore_progress
+from rtident.files.source import MAX_CHANNEL_SAMPLES, Channel, Source, split_unit
+from rtident.files.stated_rate import stated_rate_hz
+
+MAX_DEPTH, MAX_ITEMS, _MAX_COLUMNS = 16, 20_000, 256
+_DATA_KEYS, _NAME_KEYS, _UNIT_KEYS = ("data", "values"), ("name", "label"), ("unit", "units", "unit_string")
+
+
+class Arrays(Source):
+    """A tree's nodes are mappings, sequences, text, and anything with a shape and a dtype.
+
+    Arrays are read only when asked for, if the library allows that.
+    """
+
+    def __init__(self) -> None:
+        self.channels, self.notes = [], []
+        self._loaders: list[Callable[[], Any]] = []
+        self._rates_hz: dict[str, list[float]] = {}  # by the group that states them
+        self._items = 0
+
+    def add(self, channel: Channel, load: Callable[[], Any]) -> None:
+        self.channels.append(channel)
+        self._loaders.append(load)
+
+    def read(self, indices: list[int], progress: Progress = ignore_progress) -> list[Floats]:
+        signals = []
+        for index in indices:
+            if (samples := self.channels[index].samples or 0) > MAX_CHANNEL_SAMPLES:
+                raise InputError(
+                    f"{self.channels[index].path!r} has {samples:,} samples; the limit is "
+                    f"{MAX_CHANNEL_SAMPLES:,}"
+                )
+            signals.append(np.array(self._loaders[index](), np.float64).ravel())
+            progress("reading", len(signals) / len(indices))
+        return signals
+
+    def take_tree(self, root: Any) -> "Arrays":
+        self._walk(root, (), {})
+        self.channels = [replace(channel, rates_hz=self._rates_for(channel)) for channel in self.channels]
+        return self
+
+    def _rates_for(self, channel: Channel) -> tuple[float, ...]:
+        """From the nearest group around it that states any; failing that, from wherever one is stated."""
+        around = [group for group in self._rates_hz if f"{channel.path}/".startswith(f"{group}/".lstrip("/"))]
+        groups = [max(around, key=len)] if around else list(self._rates_hz)
+        return tuple(dict.fromkeys(rate for group in groups for rate in self._rates_hz[group]))
+
+    def _walk(self, node: Any, path: tuple[str, ...], facts: Mapping[str, Any]) -> None:
+        self._items += 1
+        if len(path) > MAX_DEPTH or self._items > MAX_ITEMS:
+            raise InputError(
+                f"it is nested deeper than {MAX_DEPTH} levels or has over {MAX_ITEMS:,} items. Save the "
+                "channels alone"
+            )
+        attributes = {str(key).lower(): value for key, value in getattr(node, "attrs", {}).items()}
+        for key, value in attributes.items():
+            self._note_rate(path, key, value)
+        if isinstance(node, Mapping):
+            self._walk_mapping(node, path)
+        elif isinstance(node, list):
+            for number, item in enumerate(node, 1):
+                self._walk(item, (*path, str(number)), {})
+        elif names := getattr(getattr(node, "dtype", None), "names", None):
+            for name in names:
+                self._walk(_Field(node, name), (*path, name), {})
+        elif hasattr(node, "dtype") or isinstance(node, int | float):
+            self._add_array(node, path, {**attributes, **facts})
+
+    def _walk_mapping(self, node: Mapping[str, Any], path: tuple[str, ...]) -> None:
+        """A struct that has a signal and its name, as ControlDesk and Simulink write, is one channel."""
+        keys = {str(key).lower(): key for key in node}
+        data = next((keys[key] for key in _DATA_KEYS if key in keys), None)
+        facts = {key: node[keys[key]] for key in (*_NAME_KEYS, *_UNIT_KEYS) if key in keys}
+        if data and path and facts and hasattr(values := node[data], "dtype"):
+            base = path[:-1] if path[-1].isdigit() else path
+            if base[-1:] == ("X",):  # ControlDesk's time axis
+                facts = {"name": "time", "unit": _text(facts, _UNIT_KEYS) or "s"}
+            name = _text(facts, _NAME_KEYS)
+            self._walk(values, (*base[:-1], name) if name else path, facts)
+            return
+        for key in node:
+            self._walk(node[key], (*path, str(key)), {})
+
+    def _note_rate(self, path: tuple[str, ...], label: str, value: Any) -> None:
+        is_number = np.size(value) == 1 and np.asarray(value).dtype.kind in "iuf"
+        if is_number and (rate_hz := stated_rate_hz(label, float(np.asarray(value).item()))):
+            self._rates_hz.setdefault("/".join(path), []).append(rate_hz)
+
+    def _add_array(self, array: Any, path: tuple[str, ...], facts: Mapping[str, Any]) -> None:
+        shape = getattr(array, "shape", ()) or ()
+        lengths, title, group = [n for n in shape if n != 1], "".join(path[-1:]), "/".join(path[:-1])
+        kind = array.dtype.kind if hasattr(array, "dtype") else "f"
+        if kind not in "biufc" or 0 in lengths:
+            return
+        if not lengths:
+            self._note_rate(path[:-1], title, array[()] if hasattr(array, "dtype") else array)
+        elif kind == "c" or len(lengths) > 2 or (len(lengths) == 2 and min(lengths) > _MAX_COLUMNS):
+            self.notes.append(f"{'/'.join(path)!r} was left out: it is complex, or no table of channels")
+        else:
+            name, unit = split_unit(title, _text(facts, _UNIT_KEYS))
+            channel = Channel(title, name, unit, True, group, max(lengths))
+            for number, index in _columns(shape):
+                titled = f"{title}[{number}]" if title else ""
+                one = replace(channel, title=titled, name=titled) if number else channel
+                self.add(one, lambda index=index: array[index])  # type: ignore[misc]
+
+
+class _Field:
+    """One field of a structured array, unread."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        self._array, self._name = array, name
+        self.dtype, self.shape = array.dtype[name].base, array.shape + array.dtype[name].shape
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._array[self._name][index]
+
+
+def _columns(shape: tuple[int, ...]) -> Iterable[tuple[int, tuple[Any, ...]]]:
+    """The samples run along the longer axis. A lone column has the number 0."""
+    axes = [axis for axis, length in enumerate(shape) if length > 1]
+    if len(axes) == 1:
+        return [(0, ())]
+    across = min(reversed(axes), key=shape.__getitem__)
+    return [(column + 1, (*[slice(None)] * across, column)) for column in range(shape[across])]
+
+
+def _text(facts: Mapping[str, Any], keys: tuple[str, ...]) -> str:
+    for value in (facts.get(key) for key in keys):
+        if isinstance(value, bytes | str) and value:
+            return value.decode(errors="replace") if isinstance(value, bytes) else value
+    return ""

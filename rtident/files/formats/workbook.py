@@ -1,0 +1,79 @@
+"""Excel workbooks. A sheet is turned into text, so that its table is found by the same rules."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from openpyxl import load_workbook
+
+from rtident.base.errors import InputError
+from rtident.files.text.numbers import DecimalMark
+from rtident.files.text.table import Table
+
+_MAX_ROWS, _MAX_COLUMNS, _MAX_CELL_CHARACTERS = 1 << 20, 512, 200
+_PROBE_ROWS, _MIN_TABLE_ROWS = 1000, 20
+
+
+class _Sheet(Table):
+    def place(self, row: int) -> str:
+        return super().place(row).replace("line", "row")
+
+
+@contextmanager
+def open_workbook(path: Path, sheet: str | None, decimal: DecimalMark | None) -> Iterator[Table]:
+    with (
+        path.open("rb") as file,
+        warnings.catch_warnings(action="ignore"),  # about styles and extensions
+        closing(load_workbook(file, read_only=True, data_only=True)) as workbook,
+    ):
+        sheets = {one.title: one for one in workbook.worksheets}
+        chosen = _choose(sheets, sheet, decimal)
+        table = _as_table(sheets[chosen], _MAX_ROWS, decimal)
+    if len(sheets) > 1 and sheet is None:
+        table.notes.append(f"of its {len(sheets)} sheets, {chosen!r} holds the table")
+    yield table
+
+
+def _choose(sheets: dict[str, Any], wanted: str | None, decimal: DecimalMark | None) -> str:
+    names = list(sheets)
+    if wanted is not None:
+        if found := [name for name in names if name.casefold() == wanted.casefold()]:
+            return found[0]
+        raise InputError(f"there is no sheet {wanted!r}. Valid choices: {', '.join(map(repr, names))}")
+    if len(names) == 1:
+        return names[0]
+    rows = {}
+    for name in names:
+        with suppress(InputError):
+            table = _as_table(sheets[name], _PROBE_ROWS, decimal)
+            rows[name] = len(table.read([max(i for i, c in enumerate(table.channels) if c.numeric)])[0])
+    # A few numbers on a cover sheet are no rival to a record.
+    found = [
+        name for name, count in rows.items() if count >= min(_MIN_TABLE_ROWS, max(rows.values()))
+    ] or names
+    if len(found) > 1:
+        raise InputError(f"it has the sheets {', '.join(map(repr, found))}. Choose one with --sheet")
+    return found[0]
+
+
+def _as_table(sheet: Any, max_rows: int, decimal: DecimalMark | None) -> Table:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    text = io.StringIO()
+    for row in islice(sheet.iter_rows(values_only=True), max_rows):
+        if any(value is not None for value in row[_MAX_COLUMNS:]):
+            raise InputError(f"the sheet has over {_MAX_COLUMNS} columns. Put one sample on each row")
+        text.write("\t".join(_cell(value, decimal) for value in row[:_MAX_COLUMNS]) + "\n")
+    size = text.tell()
+    text.seek(0)
+    return _Sheet(text, size, decimal)
+
+
+def _cell(value: object, decimal: DecimalMark | None) -> str:
+    if isinstance(value, float):
+        return repr(value).replace(".", "," if decimal == "comma" else ".")
+    return "" if value is None else re.sub(r'[\t\r\n"]', " ", str(value)[:_MAX_CELL_CHARACTERS])

@@ -1,0 +1,88 @@
+"""What a file of any format looks like once it is open: channels that can be found and read."""
+
+import re
+import unicodedata
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from rtident.base.block import Floats
+from rtident.base.errors import InputError
+from rtident.base.progress import Progress, ignore_progress
+
+Column = str | int
+MAX_CHANNEL_SAMPLES = 1 << 27
+UNIT = re.compile(r"[kmuµμn]?(v|m|s|a)|volts?|m?sec(onds?)?|microns?|sequence|counts?|-|", re.IGNORECASE)
+_MAX_UNIT_LETTERS = 4  # "(Trigger)" is a remark
+_BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]{1,20})[)\]]")
+_SUFFIXED = re.compile(r"(.+?)\s*[_/ ]\s*(\S+)")
+_MAX_LISTED = 40
+
+
+@dataclass(frozen=True)
+class Channel:
+    title: str  # as in the file; empty if it has none
+    name: str  # the title without its unit
+    unit: str
+    numeric: bool
+    group: str = ""
+    samples: int | None = None  # if that is known before reading
+    rates_hz: tuple[float, ...] = ()  # what the file's metadata states
+    clock: bool = False  # it holds times of day, which are read as seconds
+
+    @property
+    def path(self) -> str:
+        return f"{self.group}/{self.title}" if self.group else self.title
+
+
+def split_unit(title: str, unit: str = "") -> tuple[str, str]:
+    """The name and the unit in a title such as "Drive (V)" or "drive_v"."""
+    match = _BRACKETED.fullmatch(title)
+    if not match and (match := _SUFFIXED.fullmatch(title)):
+        match = match if UNIT.fullmatch(match[2]) and match[2].lower() not in ("a", "m", "-") else None
+    if not match:
+        return title, unit
+    is_unit = len(match[2]) <= _MAX_UNIT_LETTERS or UNIT.fullmatch(match[2]) or not match[2].isalpha()
+    return match[1], match[2] if is_unit and not match[2].isdigit() else unit
+
+
+class Source(ABC):
+    channels: list[Channel]
+    notes: list[str]  # what was assumed or left out
+
+    @abstractmethod
+    def read(self, indices: list[int], progress: Progress = ignore_progress) -> list[Floats]:
+        """One array for each index, with NaN for what is missing. It may be called only once."""
+
+    def place(self, row: int) -> str:
+        """Where a sample stands in the file, for messages."""
+        return f"row {row + 1:,}"
+
+    def find(self, wanted: Column) -> int:
+        """The index of the channel with this name or, failing that, this number from 1."""
+        if isinstance(wanted, str) and wanted.strip():
+            for spell in (str, _loose):
+                for key in ("path", "title", "name"):
+                    found = [
+                        i for i, c in enumerate(self.channels) if spell(getattr(c, key)) == spell(wanted)
+                    ]
+                    if len(found) == 1:
+                        return found[0]
+                    if found:
+                        numbers = " and ".join(str(i + 1) for i in found[:_MAX_LISTED])
+                        raise InputError(f"columns {numbers} are all called {wanted!r}. Give a number")
+        if (
+            (text := str(wanted).strip()).isdecimal()
+            and len(text) < 9
+            and 1 <= int(text) <= len(self.channels)
+        ):
+            return int(text) - 1
+        raise InputError(f"there is no column {wanted!r}. Valid choices: {self.choices()}")
+
+    def choices(self) -> str:
+        titled = [f"{i} {c.path[:80]!r}" for i, c in enumerate(self.channels, 1) if c.title and c.numeric]
+        more = f" and {len(titled) - _MAX_LISTED} more" if len(titled) > _MAX_LISTED else ""
+        return ", ".join(titled[:_MAX_LISTED]) + more or f"1 to {len(self.channels)}"
+
+
+def _loose(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

@@ -1,0 +1,39 @@
+"""A sample rate that a file states as a label and a value, in whatever words."""
+
+import re
+
+SECONDS_PER_UNIT = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0) | {
+    "ms": 1e-3,
+    "msec": 1e-3,
+    "ns": 1e-9,
+}
+SECONDS_PER_UNIT |= dict.fromkeys(("us", "µs", "μs"), 1e-6) | {"min": 60.0}
+_HERTZ_PER_UNIT = {
+    prefix + unit: factor
+    for prefix, factor in (("", 1.0), ("k", 1e3), ("m", 1e6), ("g", 1e9))  # nobody samples in millihertz
+    for unit in ("hz", "s/s", "sa/s", "sps", "samples/s", "samples/sec")
+}
+# A bare "frequency" or "period" is as likely the signal's.
+_RATE = re.compile(
+    r"(sampl(e|ing)|scan|acq(uisition)?)(rate|freq(uency)?)|rate|fs|srate|fsample|abtast(rate|frequenz)"
+)
+_INTERVAL = re.compile(
+    r"sampl(e|ing)(interval|period|time)|delta[xt]|(wf|[xt]|time)?inc(rement)?|d[tx]|ts|timestep|hresolution"
+)
+_LABEL = re.compile(r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ ](k?hz|[mun]?s))?")
+
+
+def is_rate_label(label: str) -> bool:
+    return stated_rate_hz(label, 1.0) is not None
+
+
+def stated_rate_hz(label: str, value: float, unit: str = "") -> float | None:
+    """None unless the label names a rate or an interval, in a unit that fits."""
+    if not ((match := _LABEL.fullmatch(label.strip(' \t:=#%/"').casefold()[:80])) and 1e-15 < value < 1e15):
+        return None
+    words, unit = re.sub(r"[\W_]", "", match[1]), (unit or match[2] or match[3] or "").strip().casefold()
+    if _RATE.fullmatch(words) and (factor := _HERTZ_PER_UNIT.get(unit or "hz")):
+        return value * factor
+    if _INTERVAL.fullmatch(words) and (factor := SECONDS_PER_UNIT.get(unit or "s")):
+        return float(f"{1 / (value * factor):.12g}")
+    return None

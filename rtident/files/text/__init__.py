@@ -1,0 +1,1 @@
+"""Delimited text, with the table found by general rules."""

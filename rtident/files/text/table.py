@@ -1,0 +1,200 @@
+"""Reading columns of numbers from delimited text."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from rtident.base.block import Floats
+from rtident.base.errors import InputError
+from rtident.base.progress import Progress, ignore_progress
+from rtident.files.decoding import open_text
+from rtident.files.source import Source
+from rtident.files.text.layout import SPACES, could_be_decimal_commas, detect_layout, split_line
+from rtident.files.text.numbers import DecimalMark, is_missing, is_number, seconds_of_day
+
+MAX_BYTES = 4 << 30
+_MAX_LINE_CHARACTERS = 20_000
+_HEAD_LINES = 1000
+_CHUNK_CHARACTERS = 1 << 19
+_TAIL_LINES = 60
+# LabVIEW can write its header anew before each segment of a measurement.
+_SEGMENT_HEADER = re.compile(r"(Channels|Notes)[\t,]")
+_END_OF_SEGMENT_HEADER = "X_Value"
+
+
+class Table(Source):
+    def __init__(self, file: TextIO, size_characters: int, decimal: DecimalMark | None) -> None:
+        self.notes = []
+        self._file, self._size, self._decimal = file, size_characters, decimal
+        self._lines_read = self._characters_read = 0
+        self._ends_whole = True
+        self._head: list[str] = []
+        while len(self._head) < _HEAD_LINES and (lines := self._next_lines()):
+            self._head += lines
+        self._layout = detect_layout(self._head[:_HEAD_LINES], decimal)
+        self.channels = self._layout.channels
+        self._empty_rows = self._segments = self._rows = 0
+        self._in_segment_header = False
+        self._skipped: list[Floats] = []  # for each line that is no sample, how many samples precede it
+        if skipped := self._layout.skipped_lines:
+            first = self._layout.first_row + 1
+            self.notes.append(f"the samples begin at line {first}; {skipped} other lines above were skipped")
+
+    def place(self, row: int) -> str:
+        skipped = sum(int(np.count_nonzero(rows <= row)) for rows in self._skipped)
+        return f"line {self._layout.first_row + 1 + row + skipped:,}"
+
+    def read(self, indices: list[int], progress: Progress = ignore_progress) -> list[Floats]:
+        layout = self._layout
+        if indices == [0] and not self._decimal and could_be_decimal_commas(layout, self._head):
+            raise InputError(
+                f"line {layout.first_row + 1}: {self._head[layout.first_row].strip()!r} can be two columns "
+                "or one with a decimal comma. Say which with --decimal point or --decimal comma"
+            )
+        number, parts = layout.first_row + 1, []
+        for chunk in chain([self._head[layout.first_row :]], iter(self._next_lines, [])):
+            if not self._ends_whole and self._is_cut_off(chunk):
+                self.notes.append(f"line {number + len(chunk) - 1}, the last, is cut off and was left out")
+                chunk.pop()
+            values = self._parse_plain(chunk, indices)
+            parts.append(self._parse_by_cell(chunk, indices, number) if values is None else values)
+            number, self._rows = number + len(chunk), self._rows + len(parts[-1])
+            progress("reading", min(self._characters_read / self._size, 1))
+        if self._empty_rows:
+            self.notes.append(
+                f"{self._empty_rows:,} rows of empty cells were skipped, not counted as samples"
+            )
+        if self._segments:
+            self.notes.append(f"the file has {self._segments + 1:,} segments, which were joined")
+        return [np.concatenate([part[:, i] for part in parts]) for i in range(len(indices))]
+
+    def _next_lines(self) -> list[str]:
+        """Some thousands of whole lines, without their ends."""
+        text = self._file.read(_CHUNK_CHARACTERS) + self._file.readline(_MAX_LINE_CHARACTERS)
+        lines = text.split("\n")
+        if max(map(len, lines)) >= _MAX_LINE_CHARACTERS:
+            number = self._lines_read + 1 + [len(line) >= _MAX_LINE_CHARACTERS for line in lines].index(True)
+            raise InputError(
+                f"line {number} is longer than {_MAX_LINE_CHARACTERS:,} characters. Put one sample on "
+                "each line"
+            )
+        if lines[-1]:
+            self._ends_whole = False
+        else:
+            lines.pop()
+        self._lines_read, self._characters_read = (
+            self._lines_read + len(lines),
+            self._characters_read + len(text),
+        )
+        return lines
+
+    def _parse_plain(self, lines: list[str], indices: list[int]) -> Floats | None:
+        """The fast way, for lines that are all alike and hold plain numbers; None for anything else."""
+        delimiter, channels = self._layout.delimiter, self.channels
+        if (
+            not (lines and lines[0].strip())
+            or self._in_segment_header
+            or any(channels[i].clock for i in indices)
+        ):
+            return None
+        text = "\n".join(lines)
+        if '"' in text or (self._layout.style.decimal == "," and (delimiter == "," or "." in text)):
+            return None
+        if self._layout.style.decimal == ",":
+            lines = text.replace(",", ".").split("\n")
+        # A line with a cell too many or too few must not pass, and loadtxt checks that only if it reads all.
+        width, wanted = len(split_line(lines[0], delimiter)), None
+        if delimiter != SPACES:
+            wanted = sorted({*indices, *([0] if channels[0].numeric and not channels[0].clock else [])})
+            if text.count(delimiter) != len(lines) * lines[0].count(delimiter) or width > len(channels):
+                return None
+            wanted += [width - 1] if channels[width - 1].numeric and width - 1 not in wanted else []
+        try:
+            values = np.loadtxt(
+                lines,
+                delimiter=None if delimiter == SPACES else delimiter,
+                comments=None,
+                ndmin=2,
+                usecols=wanted,
+            )
+        except (ValueError, IndexError):
+            return None
+        if len(values) != len(lines) or (wanted is None and values.shape[1] != len(channels)):
+            return None
+        return values[:, [wanted.index(i) for i in indices] if wanted else indices]
+
+    def _parse_by_cell(self, lines: list[str], indices: list[int], first_number: int) -> Floats:
+        delimiter, rows, skipped = self._layout.delimiter, list[list[float]](), []
+        for number, line in enumerate(lines, first_number):
+            if not self._skips_segment_header(line) and (cells := split_line(line, delimiter)):
+                rows.append(self._parse_row(cells, line, number, indices))
+            elif line.strip() == '""':  # how a one-column file marks a missing value
+                rows.append([np.nan] * len(indices))
+            else:
+                skipped.append(self._rows + len(rows))
+                self._empty_rows += delimiter in line.strip(" ") and not line.replace(delimiter, "").strip(
+                    ' "'
+                )
+        self._skipped.append(np.array(skipped))
+        return np.array(rows, np.float64).reshape(len(rows), len(indices))
+
+    def _skips_segment_header(self, line: str) -> bool:
+        if (
+            not self._in_segment_header
+            and self.channels[0].title == _END_OF_SEGMENT_HEADER
+            and _SEGMENT_HEADER.match(line)
+        ):
+            self._in_segment_header, self._segments = True, self._segments + 1
+        skips = self._in_segment_header
+        self._in_segment_header &= not line.startswith(_END_OF_SEGMENT_HEADER)
+        return skips
+
+    def _parse_row(self, cells: list[str], line: str, number: int, indices: list[int]) -> list[float]:
+        layout, width, first = self._layout, len(self.channels), self.channels[0]
+        # Without delimiters to mark it, nothing says which cell of a short line is missing.
+        short = (
+            len(cells) < width if layout.delimiter == SPACES else line.count(layout.delimiter) < max(indices)
+        )
+        labelled = first.numeric and not (first.clock or is_number(cells[0]) or is_missing(cells[0]))
+        if labelled and number > self._lines_read - _TAIL_LINES:  # a row of totals has numbers in the others
+            raise InputError(
+                f"line {number}, column 1: {cells[0].strip()[:40]!r} is not a number. Remove that line"
+            )
+        if short or len(cells) > width:
+            raise InputError(
+                f"line {number} has {len(cells)} cells where the table has {width} columns: "
+                f"{line.strip()[:60]!r}. Correct or remove it"
+            )
+        row = []
+        for index in indices:
+            cell = cells[index] if index < len(cells) else ""
+            try:
+                row.append(seconds_of_day(cell) if self.channels[index].clock else layout.style.parse(cell))
+            except ValueError as error:
+                raise InputError(
+                    f"line {number}, column {index + 1}: {cell.strip()[:40]!r} {error}"
+                ) from None
+        return row
+
+    def _is_cut_off(self, lines: list[str]) -> bool:
+        """A last line without an end that lacks cells, or decimals that all the lines before it have."""
+        *before, last = (split_line(line, self._layout.delimiter) for line in lines[-_TAIL_LINES:])
+        if not last:
+            return False
+        if any(channel.numeric for channel in self.channels[len(last) :]):
+            return True
+        decimals = [
+            len(row[-1].strip().partition(self._layout.style.decimal)[2]) for row in (*before, last) if row
+        ]
+        return len(decimals) == _TAIL_LINES and len(set(decimals[:-1])) == 1 and decimals[-1] < decimals[0]
+
+
+@contextmanager
+def open_table(path: Path, decimal: DecimalMark | None = None) -> Iterator[Table]:
+    with open_text(path, MAX_BYTES, guess_code_page=True) as file:
+        yield Table(file, path.stat().st_size, decimal)

@@ -1,0 +1,162 @@
+"""The report's figures."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.signal import welch
+
+from rtident.base.block import Floats
+from rtident.base.decimation import extremes
+from rtident.base.plotting import COLOURS, new_figure
+from rtident.numerics.model import Units
+from rtident.report.digest import Digest
+
+_GREY = "0.62"
+_SHOWN_CYCLES, _LOOP_CYCLES, _MAX_LOOP_POINTS = 5, 12, 20_000
+
+
+@dataclass(frozen=True)
+class Drawing:
+    digest: Digest
+    names: list[str]
+    rate_hz: float
+    units: Units
+    frozen_from: int | None  # a sample index
+
+    def all(self) -> dict[str, Figure]:
+        detail = self.digest.detail()
+        return {
+            "overview": self._overview(),
+            "detail": self._detail(detail[:, : _samples_for(detail[0], _SHOWN_CYCLES)]),
+            "loops": self._loops(detail[:, : _samples_for(detail[0], _LOOP_CYCLES)]),
+            "learning": self._learning(),
+            "spectrum": self._spectrum(detail),
+        }
+
+    def _label(self, quantity: str, unit: str | None = None) -> str:
+        unit = self.units.measured if unit is None else unit
+        return f"{quantity} ({'µm' if unit == 'um' else unit})" if unit else quantity
+
+    def _models(self) -> list[tuple[int, str, str]]:
+        return [(i, name, COLOURS[i % len(COLOURS)]) for i, name in enumerate(self.names)]
+
+    def _mark_split(self, axes: Any) -> None:
+        if self.frozen_from is not None:
+            axes.axvline(self.frozen_from / self.rate_hz, color="0.2", linestyle="--")
+
+    def _overview(self) -> Figure:
+        first_samples, low, high = self.digest.overview()
+        figure, all_axes = new_figure(2 + len(self.names), 1, row_height_in=1.6, sharex=True)
+        rows = [(0, self._label("drive", self.units.drive), _GREY), (1, self._label("measured"), _GREY)]
+        rows += [
+            (2 + len(self.names) + i, self._label(f"{name}\nerror"), colour)
+            for i, name, colour in self._models()
+        ]
+        for axes, (row, label, colour) in zip(all_axes, rows, strict=True):
+            axes.fill_between(first_samples / self.rate_hz, low[row], high[row], color=colour, linewidth=0.7)
+            axes.set_ylabel(label)
+            self._mark_split(axes)
+            if row > 1:
+                _keep_start_from_setting_the_scale(
+                    axes, np.fmax(-low[row], high[row]), first_samples >= (self.frozen_from or np.inf)
+                )
+        all_axes[-1].set_xlabel("time (s)")
+        return figure
+
+    def _detail(self, rows: Floats) -> Figure:
+        at, rows = extremes(rows, 1000)
+        time_s = (self.digest.detail_first_sample + at) / self.rate_hz
+        figure, (axes, error_axes) = new_figure(2, 1, row_height_in=2.4, sharex=True)
+        lines = axes.plot(time_s, rows[1], color=_GREY, linewidth=3.5)
+        for i, _, colour in self._models():
+            lines += axes.plot(time_s, rows[2 + i], color=colour)
+            error_axes.plot(time_s, rows[2 + len(self.names) + i], color=colour)
+        axes.set_ylabel(self._label("displacement"))
+        error_axes.set(xlabel="time (s)", ylabel=self._label("error"))
+        figure.legend(lines, ["measured", *self.names], loc="outside upper center", ncols=5, frameon=False)
+        return figure
+
+    def _loops(self, rows: Floats) -> Figure:
+        rows = rows[:, :: 1 + rows.shape[1] // _MAX_LOOP_POINTS]
+        known = np.isfinite(rows[:2]).all(axis=0)
+        drive, measured = rows[0, known], rows[1, known]
+        line = np.zeros_like(rows[0])
+        if known.any() and np.ptp(drive):
+            slope = np.cov(drive, measured, bias=True)[0, 1] / drive.var()
+            line = measured.mean() + slope * (rows[0] - drive.mean())
+        figure, all_axes = new_figure(len(self.names), 2, row_height_in=3.0)
+        for i, name, colour in self._models():
+            for axes, base, label in zip(
+                all_axes[2 * i :], (0, line), ("displacement", "less a straight line"), strict=False
+            ):
+                lines = axes.plot(rows[0], rows[1] - base, color=_GREY, linewidth=2.2)
+                lines += axes.plot(rows[0], rows[2 + i] - base, color=colour, linewidth=0.7)
+                axes.set(xlabel=self._label("drive", self.units.drive), ylabel=self._label(label))
+            all_axes[2 * i].legend(lines, ["measured", name], loc="upper left", frameon=False)
+        return figure
+
+    def _learning(self) -> Figure:
+        figure, (axes,) = new_figure(1, 1)
+        lines, labels = [], []
+        for _, name, colour in self._models():
+            sample, tracking, frozen = np.array(self.digest.curves.get(name, [])).reshape(-1, 3).T
+            for values, kind, style in ((frozen, "frozen", "-"), (tracking, "tracking", ":")):
+                lines += axes.plot(sample / self.rate_hz, values, style, color=colour, linewidth=1.4)
+                labels.append(f"{name}, {kind}")
+        if not any(np.isfinite(line.get_ydata()).sum() > 1 for line in lines):
+            axes.text(
+                0.5,
+                0.5,
+                "The record is too short for a learning curve.",
+                ha="center",
+                transform=axes.transAxes,
+            )
+        else:
+            axes.set_yscale("log")
+        self._mark_split(axes)
+        axes.set(xlabel="time (s)", ylabel=self._label("RMSE over a second"))
+        figure.legend(lines, labels, loc="outside upper center", ncols=4, frameon=False)
+        return figure
+
+    def _spectrum(self, rows: Floats) -> Figure:
+        figure, (axes,) = new_figure(1, 1)
+        lines = []
+        for row, colour in [
+            (1, _GREY),
+            *((2 + len(self.names) + i, colour) for i, _, colour in self._models()),
+        ]:
+            values = rows[row, np.isfinite(rows[row])]
+            hz, density = welch(values, self.rate_hz, nperseg=min(max(len(values) // 4, 1), 1 << 14))
+            lines += axes.plot(hz[1:], np.sqrt(density[1:]), color=colour)
+        if any((line.get_ydata() > 0).any() for line in lines):
+            axes.set(xscale="log", yscale="log")
+        unit = "µm" if self.units.measured == "um" else self.units.measured or "1"
+        axes.set(xlabel="frequency (Hz)", ylabel=f"amplitude density ({unit}/√Hz)")
+        figure.legend(
+            lines,
+            ["measured", *(f"{name}, error" for name in self.names)],
+            loc="outside upper center",
+            ncols=4,
+            frameon=False,
+        )
+        return figure
+
+
+def _samples_for(drive: Floats, cycles: int) -> int:
+    """About this many cycles, by the drive's crossings of its middle."""
+    known = np.flatnonzero(np.isfinite(drive))
+    if not len(known):
+        return len(drive)
+    centred = drive[known] - drive[known].mean()
+    clear = abs(centred) > 0.3 * centred.std()
+    crossings = known[clear][1:][np.diff(np.sign(centred[clear])) != 0]
+    return max(int(crossings[2 * cycles]), 100) if len(crossings) > 2 * cycles else len(drive)
+
+
+def _keep_start_from_setting_the_scale(axes: Any, size: Floats, frozen: Any) -> None:
+    """A cold start's first errors are as large as the stroke, and would flatten the rest to a line."""
+    settled = size[frozen] if frozen.any() else size[len(size) // 10 :]
+    if (reach := 1.3 * max(np.nanmax(settled, initial=0), np.nanquantile(np.append(size, 0), 0.75))) > 0:
+        axes.set_ylim(-reach, reach)

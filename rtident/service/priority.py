@@ -1,0 +1,27 @@
+"""Keeping a busy desktop from making the sampling late."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+_NICE = -10
+_HIGH_PRIORITY_CLASS = 0x80
+
+
+@contextmanager
+def raised_priority() -> Iterator[None]:
+    """Where the system allows it. On Linux it holds for the calling thread alone."""
+    with ExitStack() as restore:
+        if sys.platform == "win32":
+            import ctypes
+
+            kernel, this_process = ctypes.windll.kernel32, ctypes.c_void_p(-1)
+            restore.callback(kernel.SetPriorityClass, this_process, kernel.GetPriorityClass(this_process))
+            kernel.SetPriorityClass(this_process, _HIGH_PRIORITY_CLASS)
+        else:
+            with suppress(OSError):
+                before = os.getpriority(os.PRIO_PROCESS, 0)
+                os.setpriority(os.PRIO_PROCESS, 0, min(before, _NICE))
+                restore.callback(os.setpriority, os.PRIO_PROCESS, 0, before)
+        yield

@@ -1,0 +1,106 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+
+from rtident.base.block import Block
+from rtident.report.digest import Digest
+from tests.service.test_identification import default_rig
+from tests.support.browser import open_page
+from tests.support.running import cli, recorded, run
+from tests.support.signals import rich_v, sim_block
+
+UNIT = "<b>$\\x$;=1+1"
+
+
+@pytest.fixture
+def hostile_file(tmp_path):
+    block = sim_block(rich_v(0.6))
+    rows = np.column_stack([np.arange(len(block)) / 1e4, block.drive, block.measured])
+    path = tmp_path / "<img src=x onerror=alert(1)>.csv"
+    np.savetxt(
+        path,
+        np.delete(rows, slice(1000, 1010), axis=0),
+        delimiter="\t",
+        header=f"t (s)\tu\ty [{UNIT}]",
+        comments="",
+    )
+    return path
+
+
+def test_a_files_report_in_a_browser(hostile_file, browser, tmp_path):
+    page_path = tmp_path / "report.html"
+    result = cli("report", hostile_file, "--drive", "u", "--measured", "y", "--out", page_path, "--json")
+    page = open_page(browser, page_path.as_uri())
+    assert (page.inner_text("h1"), page.locator("b").count(), page.errors) == (hostile_file.name, 0, [])
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1100] * 5
+    text, frozen = (
+        page.inner_text("body"),
+        json.loads(result.stdout)["models"]["hysteresis"]["frozen"]["rmse"],
+    )
+    assert all(
+        part in text
+        for part in ("efln-isr: poor", f"RMSE ({UNIT})", f"{frozen:.4g}", "10 samples are missing")
+    )
+
+
+def test_a_runs_report_and_exports(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    summary = run(default_rig(duration_s=1.5), folder := tmp_path / "run")
+    assert cli("report", folder, "--figures", "figures", "--format", "svg").exit_code == 0
+    page = (tmp_path / "report.html").read_text("utf-8")
+    expected = (
+        summary["models"]["hysteresis"]["verdict"]["text"][0],
+        "validation begins",
+        "max_slew_v_per_s",
+        "stopped: finished",
+    )
+    assert all(part in page for part in expected)
+    assert [b"<svg" in path.read_bytes() for path in (tmp_path / "figures").iterdir()] == [True] * 5
+    (tmp_path / "figures/loops.svg").write_text("mine")
+    for arguments in (["--out", "run/run.json"], ["--figures", "figures", "--format", "svg"]):
+        assert cli("report", folder, *arguments).exit_code == 2
+
+    channels = recorded(folder)
+    assert [
+        cli("export", folder, "--out", name).exit_code for name in ("a.csv", "a.csv", "a.mat", "a.c")
+    ] == [0, 0, 0, 2]
+    table = np.loadtxt("a.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(
+        table[:, [0, 2, 3, 6]].T,
+        [channels[k] for k in ("sample_index", "drive", "measured", "estimate/hysteresis")],
+    )
+    np.testing.assert_array_equal(
+        scipy.io.loadmat("a.mat")["estimate_efln_isr"].ravel(), channels["estimate/efln-isr"]
+    )
+    for name in ("a.csv", "a.mat"):
+        again = json.loads(cli("fit", name, "--drive", "drive", "--measured", "measured", "--json").stdout)
+        assert (again["samples"], again["rate_hz"]) == (15_000, 10_000)
+
+
+def test_a_unit_never_begins_a_spreadsheets_cell(hostile_file, tmp_path):
+    replay = {"kind": "replay", "path": str(hostile_file), "drive": "u", "measured": "y", "paced": False}
+    run({"name": "a", "driver": replay | {"drive_unit": 'µ",\n=A1'}}, tmp_path / "run")
+    cli("export", tmp_path / "run", "--out", tmp_path / "a.csv")
+    for delimiter in ",;\t":
+        with (tmp_path / "a.csv").open(encoding="utf-8-sig") as file:
+            header, first, *_ = csv.reader(file, delimiter=delimiter)
+        assert (all(cell[0].isalpha() for cell in header), first[0][0]) == (True, "0")
+
+
+def test_the_digest_keeps_a_spike_in_bounded_memory():
+    samples, size = 3_000_000, 70_001
+    digest = Digest(samples, 2_000_000)
+    for first in range(0, samples, size):
+        zeros = np.zeros(min(size, samples - first))
+        digest.add(
+            Block(first, zeros, zeros + (first + np.arange(len(zeros)) == 1_234_567), zeros > 0), [zeros], {}
+        )
+    first_samples, _, high = digest.overview()
+    assert (high.shape, first_samples[high[3] == 1].tolist(), digest.detail().shape) == (
+        (4, 1000),
+        [1_233_000],
+        (4, 1 << 18),
+    )
