@@ -16,5 +16,6 @@ def new_figure(
     for axes in all_axes:
         axes.set_prop_cycle(color=COLOURS, linewidth=[1.1] * len(COLOURS))
         axes.grid(color="0.9")
+        axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)
     return figure, all_axes

@@ -17,5 +17,5 @@ static double advance(${name}_state *s, double u)
         for (int second = first; ORDER > 1 && second < TAPS; second++)
             y += weights[product++] * s->line[first] * s->line[second];
     }
-    return y;
+    return y + weights[product];
 }

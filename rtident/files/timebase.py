@@ -68,7 +68,7 @@ def list_places(rows: Indices, place: Callable[[int], str]) -> str:
 def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) -> Timebase:
     """The InputError says why the times lie on no even grid; points may be missing from one."""
     known = np.isfinite(times)
-    if known.sum() < 2 or not (known[0] and known[-1]) or known.mean() < 0.9:
+    if known.sum() < 2 or known.mean() < 0.9:
         raise InputError(
             f"has no value at {list_places(np.flatnonzero(~known), place)}"
             if len(times) > 1
@@ -78,7 +78,7 @@ def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) 
         times = times.copy()
         times[known] = np.unwrap(times[known], period=_SECONDS_PER_DAY)
     if not known.all():
-        times = np.interp(np.arange(len(times)), np.flatnonzero(known), times[known])
+        times = _fill_in(times, np.flatnonzero(known))
     steps = np.diff(times)
     if steps.min() < 0 or steps.max() == 0:
         raise InputError(f"goes back at {place(int(steps.argmin()) + 1)}" if steps.min() else "stands still")
@@ -105,6 +105,12 @@ def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) 
     return Timebase(
         seconds and _roundest_rate_hz(period * seconds, steps * seconds), sample_index, kept, notes
     )
+
+
+def _fill_in(times: Floats, known: Indices) -> Floats:
+    """Missing stamps lie evenly between their neighbours, and beyond the ends at the usual step."""
+    rows, step = np.arange(len(times)), np.median(np.diff(times[known]) / np.diff(known))
+    return np.interp(rows, known, times[known]) + step * (rows - np.clip(rows, known[0], known[-1]))
 
 
 def _period_if_rounded(times: Floats, steps: Floats) -> float | None:

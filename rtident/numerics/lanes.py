@@ -181,7 +181,7 @@ def exp(_: Any, value: Any) -> Any:
         k = builder.fsub(rounded, _constant(_ROUNDER))
         r = _multiply_add(builder, k, _constant(-_LN2_HIGH), x)
         r = _multiply_add(builder, k, _constant(-_LN2_LOW), r)
-        series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(14)])
+        series = _polynomial(builder, r, [1 / math.factorial(n) for n in range(13)])
         power = builder.shl(builder.bitcast(rounded, _BITS), ir.Constant(_BITS, [52] * WIDTH))
         return builder.fmul(series, builder.bitcast(power, _VECTOR))
 

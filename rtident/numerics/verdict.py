@@ -165,7 +165,9 @@ def _warnings(model: Model, learnt_drive: Floats, drive: Floats, band_hz: Range)
     remedy = 'Learn on a signal such as kind = "rich".'
     if len(strokes) < _MIN_STROKES:
         warnings.append(f"The drive reversed only {len(strokes)} times, too few to learn from. {remedy}")
-    elif (np.bincount(np.rint(strokes * 8).astype(np.intp)) > 0.04 * len(strokes)).sum() < _MIN_STROKE_SIZES:
+    elif (
+        np.bincount(np.rint(strokes * 8).astype(np.intp)) > max(1, 0.01 * len(strokes))
+    ).sum() < _MIN_STROKE_SIZES:
         warnings.append(f"The loops were all of about one size, so inner loops are a guess. {remedy}")
     if band_hz[1] < _MIN_BAND_RATIO * band_hz[0]:
         warnings.append(

@@ -114,7 +114,7 @@ class Drawing:
                 transform=axes.transAxes,
             )
         else:
-            axes.set_yscale("log")
+            _make_logarithmic(axes, "y")
         self._mark_split(axes)
         axes.set(xlabel="time (s)", ylabel=self._label("RMSE over a second"))
         figure.legend(lines, labels, loc="outside upper center", ncols=4, frameon=False)
@@ -131,7 +131,7 @@ class Drawing:
             hz, density = welch(values, self.rate_hz, nperseg=min(max(len(values) // 4, 1), 1 << 14))
             lines += axes.plot(hz[1:], np.sqrt(density[1:]), color=colour)
         if any((line.get_ydata() > 0).any() for line in lines):
-            axes.set(xscale="log", yscale="log")
+            _make_logarithmic(axes, "xy")
         unit = "µm" if self.units.measured == "um" else self.units.measured or "1"
         axes.set(xlabel="frequency (Hz)", ylabel=f"amplitude density ({unit}/√Hz)")
         figure.legend(
@@ -142,6 +142,15 @@ class Drawing:
             frameon=False,
         )
         return figure
+
+
+def _make_logarithmic(axes: Any, which: str) -> None:
+    """With plain labels: the usual ones are mathematics, which is switched off."""
+    for name in which:
+        axes.set(**{f"{name}scale": "log"})
+        axis, (low, high) = getattr(axes, f"{name}axis"), getattr(axes, f"get_{name}lim")()
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("{x:g}" if high < 10 * low else "")
 
 
 def _samples_for(drive: Floats, cycles: int) -> int:

@@ -1,6 +1,7 @@
 """Case 3 with Figure 7 and Table III, on the simulated actuator."""
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,13 +23,16 @@ PRINTED = {
 _KINDS = ("efln-isr", "sovf-isr", "hysteresis")
 
 
-def _identify(frequencies_hz: tuple[int, ...], learn_s: int) -> tuple[Floats, dict[str, FittedModel]]:
+def _identify(learn_s: int, frequencies_hz: tuple[int, ...]) -> tuple[Floats, dict[str, FittedModel]]:
+    """The measurement and the estimates are cut down to the end of the learning."""
     time_s = np.arange((learn_s + _SCORED_S) * _RATE_HZ) / _RATE_HZ
     drive_v = 75 + 60 * np.mean([np.sin(2 * np.pi * hz * time_s) for hz in frequencies_hz], axis=0)
     measured_um = Plant(seed=3).process(drive_v).measured_um
-    return measured_um, fit(
-        drive_v, measured_um, _RATE_HZ, models=_KINDS, validate=_SCORED_S / (learn_s + _SCORED_S)
-    ).models
+    result = fit(drive_v, measured_um, _RATE_HZ, models=_KINDS, validate=_SCORED_S / (learn_s + _SCORED_S))
+    shown = slice(learn_s * _RATE_HZ - _SHOWN_SAMPLES, learn_s * _RATE_HZ)
+    return measured_um[shown], {
+        name: replace(one, estimate=one.estimate[shown]) for name, one in result.models.items()
+    }
 
 
 def _row(errors: Errors) -> Floats:
@@ -36,8 +40,8 @@ def _row(errors: Errors) -> Floats:
 
 
 def run(study: Study) -> None:
-    learn_s = 4 if study.quick else 120
-    results = study.map("Case 3", lambda frequencies_hz: _identify(frequencies_hz, learn_s), PRINTED)
+    learn_s = 2 if study.quick else 120
+    results = study.map("Case 3", partial(_identify, learn_s), PRINTED)
     names = ["/".join(map(str, frequencies_hz)) for frequencies_hz in PRINTED]
     printed = np.array(list(PRINTED.values()))
     tracking, frozen = (
@@ -82,19 +86,22 @@ def run(study: Study) -> None:
 def _draw_traces(
     study: Study, names: list[str], results: list[tuple[Floats, dict[str, FittedModel]]], learn_s: int
 ) -> None:
-    shown = slice(learn_s * _RATE_HZ - _SHOWN_SAMPLES, learn_s * _RATE_HZ)
-    time_s = np.arange(shown.start, shown.stop) / _RATE_HZ
+    time_s = np.arange(-_SHOWN_SAMPLES, 0) / _RATE_HZ
     figure, all_axes = new_figure(2, 2)
     table = study.tables["figure7"] = {"time_s": time_s.tolist()}
     for axes, letter, name, (measured_um, models) in zip(all_axes, "abcd", names, results, strict=True):
-        estimate_um = models["efln-isr"].estimate[shown]
+        estimate_um = models["efln-isr"].estimate
         table[f"measured_um_{name}"], table[f"estimate_um_{name}"] = (
-            measured_um[shown].tolist(),
+            measured_um.tolist(),
             estimate_um.tolist(),
         )
-        axes.plot(time_s, measured_um[shown], color="0.6", linewidth=3, label="simulated actuator")
+        axes.plot(time_s, measured_um, color="0.6", linewidth=3, label="simulated actuator")
         axes.plot(time_s, estimate_um, label="EFLN-ISR, tracking")
-        axes.set(xlabel="time (s)", ylabel="displacement (µm)", title=f"({letter}) {name} Hz")
+        axes.set(
+            xlabel=f"time before the end of {learn_s} s of learning (s)",
+            ylabel="displacement (µm)",
+            title=f"({letter}) {name} Hz",
+        )
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     study.pictures["figure7"] = figure
 

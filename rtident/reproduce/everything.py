@@ -3,9 +3,11 @@
 import csv
 import io
 import os
+import signal
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +28,12 @@ def reproduce(folder: Path, progress: Progress, *, quick: bool) -> list[Claim]:
             raise InputError(f"{folder} holds other files. Give a new or empty folder")
     except OSError as error:
         raise InputError(f"cannot use {folder}: {describe_os_error(error)}") from None
-    workers = ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_WORKERS))
+    workers = ProcessPoolExecutor(
+        min(os.cpu_count() or 1, _MAX_WORKERS),
+        get_context("spawn"),
+        signal.signal,
+        (signal.SIGINT, signal.SIG_IGN),
+    )
     try:
         study = Study(quick, workers, progress)
         for part in (theory_case.draw_cost, theory_case.run, impulse_case.run, actuator_case.run):

@@ -1,6 +1,7 @@
 """Case 2 with Figures 4 and 5: a loudspeaker's distortion under impulsive noise."""
 
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -72,12 +73,23 @@ class _Trials:
         return self.curve(kind, lam, high)
 
 
+_trials = cache(_Trials)  # once in each worker
+
+
+def _sweep(size: tuple[int, int], lam: float) -> _Curve:
+    return _trials(*size).curve("efln-isr", lam, _STEP)
+
+
+def _match(size: tuple[int, int], early_db: float, choice: tuple[FilterKind, float]) -> _Curve | None:
+    return _trials(*size).matched(*choice, early_db)
+
+
 def run(study: Study) -> None:
-    trials = _Trials(*((10, 8000) if study.quick else (100, 20_000)))
-    sweep = study.map("Case 2, λ", lambda lam: trials.curve("efln-isr", lam, _STEP), LAMS)
+    size = (6, 8000) if study.quick else (100, 20_000)
+    sweep = study.map("Case 2, λ", partial(_sweep, size), LAMS)
     early_db = sweep[LAMS.index(1)].early_db
-    grid = [(kind, lam) for kind in PARTS for lam in ((0.0,) if kind == "efln-lms" else LAMS)]
-    matched = study.map("Case 2, filters", lambda pair: trials.matched(pair[0], pair[1], early_db), grid)
+    grid = [(kind, float(lam)) for kind in PARTS for lam in ((0,) if kind == "efln-lms" else LAMS)]
+    matched = study.map("Case 2, filters", partial(_match, size, early_db), grid)
     best = [min((c for c in matched if c and c.kind == kind), key=lambda c: c.final_db) for kind in PARTS]
     _draw(
         study,
@@ -116,7 +128,7 @@ def _draw(study: Study, name: str, curves: list[_Curve], labels: list[str]) -> N
         axes.plot(sample, curve_db, label=label)
     early_axes.set(xlabel="sample", ylabel="EMSE (dB)", title="The start")
     axes.set(xlabel="sample", ylabel="EMSE (dB)", title=f"α = {_ALPHA}, γ = {_GAMMA}, SNR {_SNR_DB} dB")  # noqa: RUF001
-    axes.legend(ncols=2, loc="upper right")
+    figure.legend(loc="outside right center", frameon=False)
     study.pictures[name] = figure
     study.tables[name] = {"sample": list(sample)} | {
         f"{c.kind}_lam_{c.lam:g}_db": db for c, db in zip(curves, averaged_db, strict=True)

@@ -26,7 +26,7 @@ class Study:
     """It collects the results, by the names of their files."""
 
     quick: bool
-    workers: Executor  # threads: the kernels release the GIL
+    workers: Executor
     progress: Progress
     pictures: dict[str, Figure] = field(default_factory=dict)
     tables: dict[str, dict[str, Sequence[Any]]] = field(default_factory=dict)

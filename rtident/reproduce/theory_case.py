@@ -1,5 +1,7 @@
 """Figure 2, the cost, and Case 1 with Figure 3: the steady-state theory against simulation."""
 
+from functools import partial
+
 import numpy as np
 
 from rtident.base.block import Floats
@@ -38,22 +40,24 @@ def _system(step: float) -> EflnIsr:
     return system
 
 
+def _trial(samples: int, steps: list[float], deviations: list[float], seed: int) -> Floats:
+    """At each point: the EMSE over the last quarter, and how far q and the weights end from the optimum."""
+    u, noise = np.random.default_rng([1, seed]).normal(size=(2, samples))
+    output, rows = _system(0).process(u, u).estimate, []
+    for step, deviation in zip(steps, deviations, strict=True):
+        efln = EflnIsr(taps=2, mu_w=step, mu_q=step)
+        excess = (output - efln.process(u, output + deviation * noise).estimate)[-samples // 4 :]
+        rows.append([np.mean(excess**2), efln.q - _Q, *(efln.weights - _WEIGHTS)])
+    return np.array(rows)
+
+
 def run(study: Study) -> None:
-    trials, samples = (4, 100_000) if study.quick else (50, 160_000)
+    trials, samples = (2, 100_000) if study.quick else (50, 160_000)
     points, long_u = _BY_STEP + _BY_SNR, np.random.default_rng(0).normal(size=samples)
     output_power = np.mean(_system(0).process(long_u, long_u).estimate ** 2)
     deviations = [float(np.sqrt(output_power / 10 ** (snr_db / 10))) for _, snr_db in points]
 
-    def trial(seed: int) -> Floats:
-        """The EMSE over the last quarter, and the furthest that a weight or q ends from its optimum."""
-        u, noise = np.random.default_rng([1, seed]).normal(size=(2, samples))
-        output, rows = _system(0).process(u, u).estimate, []
-        for (step, _), deviation in zip(points, deviations, strict=True):
-            efln = EflnIsr(taps=2, mu_w=step, mu_q=step)
-            excess = (output - efln.process(u, output + deviation * noise).estimate)[-samples // 4 :]
-            rows.append([np.mean(excess**2), efln.q - _Q, *(efln.weights - _WEIGHTS)])
-        return np.array(rows)
-
+    trial = partial(_trial, samples, [step for step, _ in points], deviations)
     means = np.mean(study.map("Case 1", trial, range(trials)), axis=0)
     simulated_db = decibels(means[:, 0])
     theory_db = decibels(

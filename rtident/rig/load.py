@@ -19,6 +19,7 @@ from rtident.rig.physics import Amplifier, Limits, Sensor, drive_limits, missing
 from rtident.rig.schedule import CommandSettings, CompensationSettings, Schedule
 
 _MAX_BYTES = 1 << 20
+_CHOICE_KEYS = ("kind", "dialect", "preset", "terminal", "decimal", "hysteresis")
 _PHYSICAL_TABLES = ("limits", "amplifier", "sensor")
 
 
@@ -77,11 +78,24 @@ class Rig:
 
 
 def load_rig(path: Path, *, duration_s: float | None = None, broker: str | None = None) -> Rig:
-    content = with_flags(read_toml(path, _MAX_BYTES), duration_s, broker)
+    content = with_flags(_in_lower_case(read_toml(path, _MAX_BYTES)), duration_s, broker)
     try:
         return build_rig(content, path.parent)
     except InputError as error:
         raise InputError(f"in {path}:\n{error}") from None
+
+
+def _in_lower_case(value: Any, key: str = "") -> Any:
+    """Keys, and values that are a choice of words. Names and paths keep their case."""
+    if isinstance(value, dict):
+        keys = list(value) if key == "models" else [name.lower() for name in value]
+        if len(set(keys)) < len(keys):
+            raise InputError(f"{key or 'the rig file'}: a key is given twice, in different case. Remove one")
+        inner_keys = [""] * len(keys) if key == "models" else keys
+        return dict(zip(keys, map(_in_lower_case, value.values(), inner_keys), strict=True))
+    if isinstance(value, list):
+        return list(map(_in_lower_case, value))
+    return value.lower() if isinstance(value, str) and key in _CHOICE_KEYS else value
 
 
 def with_flags(content: dict[str, Any], duration_s: float | None, broker: str | None) -> dict[str, Any]:

@@ -302,3 +302,9 @@ def test_the_suggested_command_runs(tmp_path):
     words = shlex.split(cli("inspect", path).stdout.splitlines()[-1])
     assert words[3:7] == ["--drive", "3", "--measured", "Position"]
     assert "Verdict on hysteresis" in cli(*words[1:]).stdout
+
+
+def test_a_sheets_empty_last_cell_is_a_missing_value(tmp_path):
+    workbook(path := tmp_path / "a.xlsx", [["t", "drive", "measured"], *ROWS[:9], ROWS[9][:2], *ROWS[10:]])
+    record = open_record(path, dict(zip(NAMED, NAMED, strict=True)), None)
+    assert (record.samples, "'measured' has no usable value at row 13" in record.notes) == (300, True)

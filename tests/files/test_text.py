@@ -292,3 +292,8 @@ def test_untidiness_changes_nothing(tmp_path_factory, seed, delimiter, empty_col
         patch.setattr(table, "_HEAD_LINES", 16)
         record = read(tmp_path_factory.mktemp("t"), content.encode(encoding))
     assert (values(record), record.units.measured) == (numbers.T.tolist(), "µm" * units_row)
+
+
+def test_missing_time_stamps_are_no_gaps(tmp_path):
+    record = read(tmp_path, timed("time (ms)", ["", *range(1, 20), "#N/A", *range(21, 40), ""]), rate_hz=None)
+    assert (record.rate_hz, [len(block) for block in record.blocks()]) == (1000, [41])

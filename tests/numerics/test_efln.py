@@ -24,7 +24,7 @@ def expand(line, order, q):
 
 
 def volterra(line, order, q):
-    return np.concatenate([line, np.outer(line, line)[np.triu_indices(len(line))]][:order])
+    return np.concatenate([*[line, np.outer(line, line)[np.triu_indices(len(line))]][:order], [1]])
 
 
 BASES = {"efln": expand, "tfln": lambda line, order, q: expand(line, order, 0), "sovf": volterra}
@@ -112,7 +112,8 @@ assert "zmm" not in "".join(tests.efln_kernel.run.inspect_asm().values())
 def test_the_linear_case_is_padasips_lms(kind, order, lam):
     u, d = signals(500)
     lines = np.lib.stride_tricks.sliding_window_view(np.r_[np.zeros(4), u], 5)[:, ::-1]
-    expected, *_ = padasip.filters.FilterLMS(5, mu=0.05, w="zeros").run(d, lines)
+    lines = np.c_[lines, np.ones(len(u))] if kind == "sovf-isr" else lines
+    expected, *_ = padasip.filters.FilterLMS(lines.shape[1], mu=0.05, w="zeros").run(d, lines)
     np.testing.assert_allclose(
         build_filter(kind, 5, order, 0.05, lam=lam).process(u, d).estimate, expected, atol=1e-12
     )

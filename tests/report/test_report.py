@@ -59,6 +59,7 @@ def test_a_runs_report_and_exports(tmp_path, monkeypatch):
     )
     assert all(part in page for part in expected)
     assert [b"<svg" in path.read_bytes() for path in (tmp_path / "figures").iterdir()] == [True] * 5
+    assert "mathdefault" not in (tmp_path / "figures/spectrum.svg").read_text("utf-8")
     (tmp_path / "figures/loops.svg").write_text("mine")
     for arguments in (["--out", "run/run.json"], ["--figures", "figures", "--format", "svg"]):
         assert cli("report", folder, *arguments).exit_code == 2

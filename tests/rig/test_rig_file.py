@@ -98,3 +98,9 @@ def test_a_guessed_letter_in_a_value_is_refused(tmp_path):
     (path := tmp_path / "rig.toml").write_bytes(SIM_RIG.replace("bench", "prüf").encode("cp1252"))
     with pytest.raises(InputError, match="Save the file as UTF-8"):
         load_rig(path)
+
+
+def test_any_letter_case_but_in_names(tmp_path):
+    (path := tmp_path / "rig.toml").write_text(SIM_RIG.upper() + "[Models.Mine]\nKind = 'Hysteresis'")
+    settings = load_rig(path).settings
+    assert (settings.name, settings.models["Mine"].kind) == ("BENCH", "hysteresis")

@@ -76,7 +76,7 @@ async function showState(state) {
   const stated = state.status.settings?.limits;
   limits = [stated?.min_v, stated?.max_v].filter(Number.isFinite);
   plots.label(state.status.units);
-  if (states++ % 2 === 0) plots.showLearning(state.models);
+  if (states++ % 3 === 0) plots.showLearning(state.models);
   panel.showModels(state, plots.colours);
   panel.showHealth(state);
   panel.showExcitation(state);

@@ -75,8 +75,10 @@ export class Plots {
     const x = [time.length ? time[0] : -spanS, 0];
     this.all.displacement.show(rest.slice(0, 1 + count).map(row => [time, row]), {x});
     this.all.error.show(rest.slice(1 + count).map(row => [time, row]), {x});
-    this.all.drive.show([[time, drive], ...limits.map(level => [x, [level, level]])], {x});
-    if (this.frames++ % 4) return;  // the loop has many points and changes little
+    // The other plots take turns, which leaves a slow computer time for these two.
+    const turn = this.frames++ % 6;
+    if (turn % 2) this.all.drive.show([[time, drive], ...limits.map(level => [x, [level, level]])], {x});
+    if (turn) return;
     const [[across, ...heights]] = values.length ? readTable(values, next) : [[[]]];
     this.all.loop.show(heights.map(row => [across, row]));
   }

@@ -11,7 +11,9 @@ from typing import Any
 
 from openpyxl import load_workbook
 
+from rtident.base.block import Floats
 from rtident.base.errors import InputError
+from rtident.base.progress import Progress, ignore_progress
 from rtident.files.text.numbers import DecimalMark
 from rtident.files.text.table import Table
 
@@ -22,6 +24,12 @@ _PROBE_ROWS, _MIN_TABLE_ROWS = 1000, 20
 class _Sheet(Table):
     def place(self, row: int) -> str:
         return super().place(row).replace("line", "row")
+
+    def read(self, indices: list[int], progress: Progress = ignore_progress) -> list[Floats]:
+        try:
+            return super().read(indices, progress)
+        except InputError as error:
+            raise InputError(re.sub("^line", "row", str(error))) from None
 
 
 @contextmanager
@@ -63,14 +71,15 @@ def _choose(sheets: dict[str, Any], wanted: str | None, decimal: DecimalMark | N
 
 def _as_table(sheet: Any, max_rows: int, decimal: DecimalMark | None) -> Table:
     sheet.reset_dimensions()  # some programs state them wrongly
-    text = io.StringIO()
+    lines, width = [], 0
     for row in islice(sheet.iter_rows(values_only=True), max_rows):
         if any(value is not None for value in row[_MAX_COLUMNS:]):
             raise InputError(f"the sheet has over {_MAX_COLUMNS} columns. Put one sample on each row")
-        text.write("\t".join(_cell(value, decimal) for value in row[:_MAX_COLUMNS]) + "\n")
-    size = text.tell()
-    text.seek(0)
-    return _Sheet(text, size, decimal)
+        line = "\t".join(_cell(value, decimal) for value in row[:_MAX_COLUMNS]).rstrip("\t")
+        width = max(width, line.count("\t"))
+        lines.append(line and line + "\t" * (width - line.count("\t")))  # a row's last cells may be empty
+    text = "\n".join([*lines, ""])
+    return _Sheet(io.StringIO(text), len(text), decimal)
 
 
 def _cell(value: object, decimal: DecimalMark | None) -> str:

@@ -47,7 +47,7 @@ def run(
             _predict(out[0], out[1], out[1], start, count, weights, lines, expanded, state[Q], taps)
         else:
             estimate, error = out[0, start : start + count], out[1, start : start + count]
-            if weights.shape == (5, WIDTH):  # the paper's size: with its loops unrolled it is a third faster
+            if weights.shape == (5, WIDTH):  # the paper's size, as constants, so that the loops unroll
                 _adapt(estimate, error, weights, lines, work, state, 5, WIDTH, cost, mu_w, mu_q, lam)
             else:
                 _adapt(
@@ -83,10 +83,15 @@ def _expand(
         value, target[start + i] = admit(u[start + i], d[start + i], state, taps)
         lines[0, history + i], lines[magnitude_row, history + i] = value, abs(value)
     for column in range(history, history + count, WIDTH):
+        first_sin, first_cos = sin, cos = sin_cos_pi(load(lines, 0, column))
+        minus_sin = multiply(broadcast(-1.0), first_sin)
         for harmonic in range(1, magnitude_row // 2 + 1):
-            sin, cos = sin_cos_pi(multiply(broadcast(float(harmonic)), load(lines, 0, column)))
             store(lines, 2 * harmonic - 1, column, sin)
             store(lines, 2 * harmonic, column, cos)
+            sin, cos = (
+                multiply_add(sin, first_cos, multiply(cos, first_sin)),
+                multiply_add(cos, first_cos, multiply(sin, minus_sin)),
+            )
 
 
 @kernel

@@ -165,16 +165,19 @@ class Tfln(Efln):
 
 
 class Sovf(Filter):
-    """The second-order Volterra filter: all taps, then the product of each with itself and each older one."""
+    """The second-order Volterra filter: all taps, the product of each with itself and each older one, and 1.
+
+    Without that constant it could not follow a centred signal's offset, which the cosines give the others.
+    """
 
     _max_taps, _orders = 64, (1, 2)
 
     @staticmethod
     def _count_weights(taps: int, order: int) -> int:
-        return taps + (order - 1) * taps * (taps + 1) // 2
+        return taps + (order - 1) * taps * (taps + 1) // 2 + 1
 
     def _largest_power(self) -> float:
-        return self._taps / 4 + (len(self._weights) - self._taps) / 16
+        return self._taps / 4 + (len(self._weights) - self._taps - 1) / 16 + 1
 
     def _allocate(self) -> None:
         self._weights, self._line = (

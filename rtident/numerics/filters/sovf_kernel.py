@@ -16,7 +16,7 @@ def run(
     cost: int, mu_w: float, lam: float, twin_weights: Floats,
 ) -> None:  # fmt: skip
     """Fill the rows of `out`: estimate and error, and with four rows those of a twin that does not learn."""
-    taps, terms = len(line), np.empty(len(weights))
+    taps, terms = len(line), np.ones(len(weights))
     for i in range(len(u)):
         for tap in range(taps - 1, 0, -1):
             line[tap] = line[tap - 1]
@@ -24,11 +24,11 @@ def run(
         count = taps
         for first in range(taps):
             terms[first] = line[first]
-            for second in range(first, taps if len(weights) > taps else 0):
+            for second in range(first, taps if len(weights) > taps + 1 else 0):
                 terms[count] = line[first] * line[second]
                 count += 1
         y = frozen = size = 0.0
-        for k in range(count):
+        for k in range(len(weights)):
             y, frozen, size = (
                 y + weights[k] * terms[k],
                 frozen + twin_weights[k] * terms[k],
@@ -39,5 +39,5 @@ def run(
             out[2, i], out[3, i] = frozen, target - frozen
         step = mu_w * slope(cost, target - y, lam)
         if abs(step) * size < 1e300:  # false for a NaN target too
-            for k in range(count):
+            for k in range(len(weights)):
                 weights[k] += step * terms[k]
