@@ -93,7 +93,7 @@ def time_index_for(source: Source, signal_index: int, wanted: Column | None) -> 
 
 def note_missing(source: Source, index: int, signal: Floats) -> bool:
     """Overload codes become NaN. False if no number is left."""
-    if len(missing := np.flatnonzero(~(abs(signal) < _OVERLOAD))) == len(signal):
+    if len(missing := np.flatnonzero(~((signal > -_OVERLOAD) & (signal < _OVERLOAD)))) == len(signal):
         return False
     if len(missing):
         signal[missing] = np.nan

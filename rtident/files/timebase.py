@@ -103,7 +103,10 @@ def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) 
     unstated = None if channel.unit or (times[:1000] == np.rint(times[:1000])).all() else 1.0
     seconds = 1.0 if channel.clock else SECONDS_PER_UNIT.get(channel.unit.lower(), unstated)
     return Timebase(
-        seconds and _roundest_rate_hz(period * seconds, steps * seconds), sample_index, kept, notes
+        seconds and _roundest_rate_hz(period * seconds, steps[:10_000] * seconds, len(steps)),
+        sample_index,
+        kept,
+        notes,
     )
 
 
@@ -116,7 +119,7 @@ def _fill_in(times: Floats, known: Indices) -> Floats:
 def _period_if_rounded(times: Floats, steps: Floats) -> float | None:
     """Rounded times take a long step, or none, now and then, yet never stray far from a straight line."""
     period = (times[-1] - times[0]) / len(steps)
-    if abs(steps - period).max() < 0.01 * period:
+    if 0.99 * period < steps.min() <= steps.max() < 1.01 * period:
         return float(period)
     rows = np.arange(len(times)) - len(steps) / 2
     period = rows @ (times - times[0]) / (rows @ rows)
@@ -143,9 +146,9 @@ def _count_steps(steps: Floats, place: Callable[[int], str]) -> Indices:
     return counts
 
 
-def _roundest_rate_hz(period_s: float, steps_s: Floats) -> float:
+def _roundest_rate_hz(period_s: float, steps_s: Floats, count: int) -> float:
     """With no more digits than the stamps' own unevenness supports."""
-    doubt = float(np.median(abs(steps_s[:10_000] - period_s)))
-    tolerance = min(max(3 * doubt / (period_s * len(steps_s)), 1e-9), 1e-3)
+    doubt = float(np.median(abs(steps_s - period_s)))
+    tolerance = min(max(3 * doubt / (period_s * count), 1e-9), 1e-3)
     candidates = (float(f"{1 / period_s:.{digits}g}") for digits in range(1, 11))
     return next(rate_hz for rate_hz in candidates if abs(rate_hz * period_s - 1) <= tolerance)

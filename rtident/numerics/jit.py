@@ -14,5 +14,10 @@ def kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """For a part of a kernel that runs once a sample, where a call would cost as much as the work."""
-    return cast(_Function, numba.njit(cache=True, error_model="numpy", forceinline=True)(function))
+    """For a part of a kernel that runs once a sample, where a call would cost as much as the work.
+
+    It cannot allocate, because it runs without reference counts, which would cost more still.
+    """
+    return cast(
+        _Function, numba.njit(cache=True, error_model="numpy", forceinline=True, _nrt=False)(function)
+    )

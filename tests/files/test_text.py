@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from rtident import InputError
 from rtident.files.selection import Selection
 from rtident.files.sources import open_record
-from rtident.files.text import table
+from rtident.files.text import layout, plain, table
 
 DRIVE, MEASURED = [0.5, 1.25, 1234.5, 2.0], [-3.5, 4.0, 0.125, 7.75]
 ROWS = "0.5,-3.5\n1.25,4\n1234.5,0.125\n2,7.75\n"
@@ -140,6 +140,29 @@ def test_a_cut_off_last_line_is_left_out_with_a_note(tmp_path):
 def test_errors_far_into_a_file_name_their_line(tmp_path):
     with pytest.raises(InputError, match="line 45002,"):
         read(tmp_path, "drive,measured\n" + "1.5,2.5\n" * 45_000 + "1.5,x\n")
+
+
+@pytest.mark.parametrize(
+    ("line", "outcome"),
+    [
+        ("1,2,3", "line 70002 has 3 cells"),
+        ("7", "line 70002 has 1 cells"),
+        ("# 1,2", 0),
+        (",", 0),
+        ("", 0),
+        ('"1.5",2', 1),
+        ("1.5,", 1),
+    ],
+)
+def test_an_odd_line_in_the_bulk_of_a_long_file(tmp_path, line, outcome, monkeypatch):
+    monkeypatch.setattr(table, "_LONG_FILE_CHARACTERS", 0)
+    content = "drive,measured\n" + "1.5,2.5\n" * 70_000 + line + "\n" + "0.1,1e-3\n" * 70_000 + "3,\n"
+    if isinstance(outcome, str):
+        with pytest.raises(InputError, match=outcome):
+            read(tmp_path, content)
+    else:
+        record = read(tmp_path, content)
+        assert (record.samples, "line 140,003" in record.notes[-1]) == (140_001 + outcome, True)
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path, monkeypatch):
@@ -290,6 +313,7 @@ def test_untidiness_changes_nothing(tmp_path_factory, seed, delimiter, empty_col
     with pytest.MonkeyPatch.context() as patch:  # so that both the fast and the careful way are taken
         patch.setattr(table, "_CHUNK_CHARACTERS", 60)
         patch.setattr(table, "_HEAD_LINES", 16)
+        patch.setattr(table, "_LONG_FILE_CHARACTERS", 0)
         record = read(tmp_path_factory.mktemp("t"), content.encode(encoding))
     assert (values(record), record.units.measured) == (numbers.T.tolist(), "µm" * units_row)
 
@@ -297,3 +321,21 @@ def test_untidiness_changes_nothing(tmp_path_factory, seed, delimiter, empty_col
 def test_missing_time_stamps_are_no_gaps(tmp_path):
     record = read(tmp_path, timed("time (ms)", ["", *range(1, 20), "#N/A", *range(21, 40), ""]), rate_hz=None)
     assert (record.rate_hz, [len(block) for block in record.blocks()]) == (1000, [41])
+
+
+@pytest.mark.parametrize("style", ["{!r}", "{:.18e}", "{:+.6E}", "{:12.4f}"])
+@pytest.mark.parametrize("delimiter", [",", "\t", "  "])
+def test_the_scanner_rounds_as_python_does(style, delimiter):
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=(5000, 2)) * 10.0 ** rng.integers(-30, 12, (5000, 2))
+    lines = [delimiter.join(map(style.format, row)) for row in numbers.tolist()]
+    found = plain.parse_text("\n".join(lines) + "\n", layout.detect_layout(lines[:50], None), [1, 0])
+    assert found[::-1].T.tolist() == [list(map(float, line.replace(",", " ").split())) for line in lines]
+
+
+@given(st.lists(st.text("0123456789" * 2 + ".eE+- ", max_size=26), min_size=2, max_size=3))
+@example(["9007199254740993", "1"])
+@example(["18446744073709551617", "1"])
+def test_the_scanner_is_right_or_gives_up(cells):
+    found = plain.parse_text(",".join(cells) + "\n", layout.detect_layout(["1.5,2.5"], None), [0, 1])
+    assert found is None or found[:, 0].tolist() == [float(cell) for cell in cells if cell.strip()]

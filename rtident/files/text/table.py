@@ -1,9 +1,9 @@
 """Reading columns of numbers from delimited text."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import TextIO
 
@@ -14,6 +14,7 @@ from rtident.base.errors import InputError
 from rtident.base.progress import Progress, ignore_progress
 from rtident.files.decoding import open_text
 from rtident.files.source import Source
+from rtident.files.text import plain
 from rtident.files.text.layout import SPACES, could_be_decimal_commas, detect_layout, split_line
 from rtident.files.text.numbers import DecimalMark, is_missing, is_number, seconds_of_day
 
@@ -21,6 +22,7 @@ MAX_BYTES = 4 << 30
 _MAX_LINE_CHARACTERS = 20_000
 _HEAD_LINES = 1000
 _CHUNK_CHARACTERS = 1 << 19
+_LONG_FILE_CHARACTERS = 1 << 23  # from here on, compiling the scanner pays
 _TAIL_LINES = 60
 # LabVIEW can write its header anew before each segment of a measurement.
 _SEGMENT_HEADER = re.compile(r"(Channels|Notes)[\t,]")
@@ -34,8 +36,8 @@ class Table(Source):
         self._lines_read = self._characters_read = 0
         self._ends_whole = True
         self._head: list[str] = []
-        while len(self._head) < _HEAD_LINES and (lines := self._next_lines()):
-            self._head += lines
+        while len(self._head) < _HEAD_LINES and (text := self._next_text()):
+            self._head += self._split(text)
         self._layout = detect_layout(self._head[:_HEAD_LINES], decimal)
         self.channels = self._layout.channels
         self._empty_rows = self._segments = self._rows = 0
@@ -56,14 +58,24 @@ class Table(Source):
                 f"line {layout.first_row + 1}: {self._head[layout.first_row].strip()!r} can be two columns "
                 "or one with a decimal comma. Say which with --decimal point or --decimal comma"
             )
-        number, parts = layout.first_row + 1, []
-        for chunk in chain([self._head[layout.first_row :]], iter(self._next_lines, [])):
-            if not self._ends_whole and self._is_cut_off(chunk):
-                self.notes.append(f"line {number + len(chunk) - 1}, the last, is cut off and was left out")
-                chunk.pop()
-            values = self._parse_plain(chunk, indices)
-            parts.append(self._parse_by_cell(chunk, indices, number) if values is None else values)
-            number, self._rows = number + len(chunk), self._rows + len(parts[-1])
+        signals = self._parse_lines(self._head[layout.first_row :], indices)
+        while text := self._next_text():
+            scans = self._size > _LONG_FILE_CHARACTERS and not self._in_segment_header
+            if not scans or (values := plain.parse_text(text, layout, indices)) is None:
+                values = self._parse_lines(self._split(text), indices)
+            else:
+                self._lines_read, self._rows = (
+                    self._lines_read + values.shape[1],
+                    self._rows + values.shape[1],
+                )
+            first = self._rows - values.shape[1]
+            if (
+                self._rows > signals.shape[1]
+            ):  # room for the rest at once: joining pieces would double the memory
+                expected = math.ceil(1.25 * self._rows * max(self._size / self._characters_read, 1))
+                signals, earlier = np.empty((len(indices), expected)), signals
+                signals[:, :first] = earlier[:, :first]
+            signals[:, first : self._rows] = values
             progress("reading", min(self._characters_read / self._size, 1))
         if self._empty_rows:
             self.notes.append(
@@ -71,11 +83,15 @@ class Table(Source):
             )
         if self._segments:
             self.notes.append(f"the file has {self._segments + 1:,} segments, which were joined")
-        return [np.concatenate([part[:, i] for part in parts]) for i in range(len(indices))]
+        return list(signals[:, : self._rows])
 
-    def _next_lines(self) -> list[str]:
-        """Some thousands of whole lines, without their ends."""
+    def _next_text(self) -> str:
+        """Some thousands of whole lines."""
         text = self._file.read(_CHUNK_CHARACTERS) + self._file.readline(_MAX_LINE_CHARACTERS)
+        self._characters_read += len(text)
+        return text
+
+    def _split(self, text: str) -> list[str]:
         lines = text.split("\n")
         if max(map(len, lines)) >= _MAX_LINE_CHARACTERS:
             number = self._lines_read + 1 + [len(line) >= _MAX_LINE_CHARACTERS for line in lines].index(True)
@@ -87,46 +103,19 @@ class Table(Source):
             self._ends_whole = False
         else:
             lines.pop()
-        self._lines_read, self._characters_read = (
-            self._lines_read + len(lines),
-            self._characters_read + len(text),
-        )
+        self._lines_read += len(lines)
         return lines
 
-    def _parse_plain(self, lines: list[str], indices: list[int]) -> Floats | None:
-        """The fast way, for lines that are all alike and hold plain numbers; None for anything else."""
-        delimiter, channels = self._layout.delimiter, self.channels
-        if (
-            not (lines and lines[0].strip())
-            or self._in_segment_header
-            or any(channels[i].clock for i in indices)
-        ):
-            return None
-        text = "\n".join(lines)
-        if '"' in text or (self._layout.style.decimal == "," and (delimiter == "," or "." in text)):
-            return None
-        if self._layout.style.decimal == ",":
-            lines = text.replace(",", ".").split("\n")
-        # A line with a cell too many or too few must not pass, and loadtxt checks that only if it reads all.
-        width, wanted = len(split_line(lines[0], delimiter)), None
-        if delimiter != SPACES:
-            wanted = sorted({*indices, *([0] if channels[0].numeric and not channels[0].clock else [])})
-            if text.count(delimiter) != len(lines) * lines[0].count(delimiter) or width > len(channels):
-                return None
-            wanted += [width - 1] if channels[width - 1].numeric and width - 1 not in wanted else []
-        try:
-            values = np.loadtxt(
-                lines,
-                delimiter=None if delimiter == SPACES else delimiter,
-                comments=None,
-                ndmin=2,
-                usecols=wanted,
-            )
-        except (ValueError, IndexError):
-            return None
-        if len(values) != len(lines) or (wanted is None and values.shape[1] != len(channels)):
-            return None
-        return values[:, [wanted.index(i) for i in indices] if wanted else indices]
+    def _parse_lines(self, lines: list[str], indices: list[int]) -> Floats:
+        """They are the latest that were split. The result has a row for each index."""
+        first_number = self._lines_read - len(lines) + 1
+        if not self._ends_whole and self._is_cut_off(lines):
+            self.notes.append(f"line {self._lines_read}, the last, is cut off and was left out")
+            lines = lines[:-1]
+        if self._in_segment_header or (values := plain.parse_lines(lines, self._layout, indices)) is None:
+            values = self._parse_by_cell(lines, indices, first_number).T
+        self._rows += values.shape[1]
+        return values
 
     def _parse_by_cell(self, lines: list[str], indices: list[int], first_number: int) -> Floats:
         delimiter, rows, skipped = self._layout.delimiter, list[list[float]](), []
