@@ -2,13 +2,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test test-real-time test-rest lint bench
 
 demo: .venv/.installed
 	$(BIN)/rtident demo $(ARGS)
 
+# The tests that keep time mostly wait. The others compute, in the gaps.
 test: .venv/.installed-test
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(MAKE) --no-print-directory -j 2 test-real-time test-rest
+
+test-real-time:
+	$(BIN)/pytest -q -n 3 -m "real_time and not hardware"
+
+test-rest:
+	nice -n 19 $(BIN)/pytest -q -n 2 -m "not real_time"
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .
@@ -23,9 +32,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --disable-pip-version-check -e .
 	touch $@
 
 .venv/.installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[$*]"
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --disable-pip-version-check -e ".[$*]"
 	touch $@

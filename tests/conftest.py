@@ -1,15 +1,44 @@
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from rtident.service.priority import raised_priority
 from tests.support.brokers import Mosquitto
 from tests.support.browser import chromium, chromium_path
 from tests.support.running import Command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+REAL_TIME = (
+    "drivers/",
+    "mqtt/",
+    "deploy/",
+    "cli/test_doctor",
+    *(f"service/test_{name}" for name in ("exits", "interlocks", "run", "steering")),
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(REAL_TIME):
+            item.add_marker("real_time")
+
+
+@pytest.fixture(autouse=True)
+def _ahead_of_other_tests(request):
+    """A fake device and its driver stand for hardware, which does not wait for other processes."""
+    with (
+        raised_priority()
+        if request.node.nodeid.startswith(("tests/drivers", "tests/cli/test_doctor"))
+        else nullcontext()
+    ):
+        yield
 
 
 @pytest.hookimpl(wrapper=True)

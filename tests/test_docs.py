@@ -1,5 +1,6 @@
 """The docs' examples run, their links lead somewhere, and every setting is in them."""
 
+import json
 import re
 import shlex
 import shutil
@@ -7,18 +8,21 @@ from importlib.metadata import EntryPoint
 from pathlib import Path
 
 import pytest
+import typer
 
+from rtident.cli.app import app
 from rtident.drive.excitation import KINDS
 from rtident.rig import load
 from rtident.rig.broker import MqttSettings
 from rtident.rig.models import ModelSettings
 from rtident.rig.physics import Amplifier, Limits, Sensor
+from rtident.rig.schedule import CommandSettings, CompensationSettings, Schedule
 from rtident_drivers.ni.settings import NiSettings
 from rtident_drivers.replay import ReplaySettings
 from rtident_drivers.serial.dataq import DataqSettings
 from rtident_drivers.serial.framed import FramedSettings
 from rtident_drivers.serial.text import TextSettings
-from rtident_drivers.sim import SimSettings
+from rtident_drivers.sim import SimDriver, SimSettings
 from rtident_drivers.visa.driver import VisaSettings
 from tests.fakes.rigs import PHYSICS
 from tests.support.running import cli, run
@@ -31,17 +35,36 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/simulated-plant.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/simulated-plant.md", "docs/paper.md"])
 def test_python_examples(page, capsys):
     exec(examples(page, "python")[0], {})
     assert float(capsys.readouterr().out.split()[0]) > 0
 
 
-def test_the_readmes_commands(tmp_path, monkeypatch):
+def test_the_tutorial(tmp_path, monkeypatch):
+    """A TOML block is the file that its first line names."""
     monkeypatch.chdir(tmp_path)
-    for line in examples("README.md", "sh")[1].splitlines():
-        assert cli(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
-    assert len(Path("estimate.csv").read_text().splitlines()) == 50_001
+    monkeypatch.setattr(SimDriver, "open", unpaced(SimDriver.open))
+    text, commands = (ROOT / "docs/tutorial.md").read_text("utf-8"), 0
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "toml":
+            Path(block.split()[1]).write_text(block, "utf-8")
+        elif language == "python":
+            exec(block, {})
+        for line in block.splitlines() * (language == "sh"):
+            result, commands = cli(*shlex.split(line, comments=True)[1:]), commands + 1
+            assert result.exit_code == 0, (line, result.stderr)
+    assert commands > 8
+    assert json.loads(Path("followed/summary.json").read_text())["positioning"]["rmse"] < 0.1
+    assert all(line in text for line in examples("README.md", "sh")[1].splitlines())
+
+
+def unpaced(open_device):
+    def open_unpaced(driver, request):
+        driver.settings = driver.settings.model_copy(update={"paced": False})
+        return open_device(driver, request)
+
+    return open_unpaced
 
 
 def test_the_example_driver_runs_through_its_entry_point(tmp_path, monkeypatch):
@@ -65,7 +88,8 @@ def test_example_rigs(path, measured_stack, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"))
+        assert (path := page.parent / (target or page.name)).exists()
+        headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8") if anchor else "")
         assert anchor in ["", *(re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings)]
 
 
@@ -73,6 +97,9 @@ def test_every_setting_is_documented():
     page = (ROOT / "docs/rig-file.md").read_text("utf-8")
     tables = [load.RigSettings, Limits, Amplifier, Sensor, ModelSettings, MqttSettings, *KINDS.values()]
     tables += [
+        Schedule,
+        CommandSettings,
+        CompensationSettings,
         SimSettings,
         ReplaySettings,
         NiSettings,
@@ -84,3 +111,15 @@ def test_every_setting_is_documented():
     assert not [
         key for table in tables for key in table.model_fields if not re.search(rf"[`.\[]{key}[`.\]]", page)
     ]
+
+
+def test_every_command_and_flag_is_documented():
+    page = (ROOT / "docs/commands.md").read_text("utf-8")
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = [
+            flag
+            for parameter in command.params
+            for flag in parameter.secondary_opts or parameter.opts
+            if "--" in flag
+        ]
+        assert not [word for word in (f"`{name}", *flags) if word not in page]

@@ -118,6 +118,8 @@ def dashboard(
     with reporting_errors(), suppress(KeyboardInterrupt):
         import asyncio
 
+        from rtident.dashboard.process import listen
         from rtident.dashboard.server import serve
 
-        asyncio.run(serve(_access(broker, username, password_file, ca_file), host, port, say))
+        access = _access(broker, username, password_file, ca_file)
+        asyncio.run(serve(access, listen(host, port), say))

@@ -19,11 +19,10 @@ from urllib.parse import quote
 from pydantic_core import to_json
 from tornado import httpserver, web, websocket
 
-from rtident.base.errors import InputError, describe_os_error
-from rtident.base.ports import LOOPBACK, free_port
+from rtident.base.errors import InputError
 from rtident.dashboard import frames
 from rtident.dashboard.feed import Feed
-from rtident.dashboard.process import USUAL_PORT
+from rtident.dashboard.process import url_of
 from rtident.mqtt.sender import json_object
 from rtident.rig.broker import BrokerAccess
 
@@ -41,24 +40,15 @@ class Site:
     next_guess_s: float = 0.0
 
 
-async def serve(access: BrokerAccess, host: str, port: int | None, say: Callable[[str], None]) -> None:
+async def serve(access: BrokerAccess, listener: socket.socket, say: Callable[[str], None]) -> None:
     """Until cancelled."""
-    try:
-        family, *_, address = socket.getaddrinfo(host or LOOPBACK, None, type=socket.SOCK_STREAM)[0]
-        listener = socket.create_server(
-            (address[0], free_port(USUAL_PORT) if port is None else port), family=family
-        )
-    except (OSError, UnicodeError) as error:
-        cause = describe_os_error(error) if isinstance(error, OSError) else "no such address"
-        raise InputError(f"cannot listen on {host}: {cause}. Check --host and --port") from None
     listener.setblocking(False)
-    host, port = listener.getsockname()[:2]
-    on_loopback = _is_loopback(host)
+    on_loopback = _is_loopback(listener.getsockname()[0])
     site = Site(Feed(access), on_loopback, os.environ.get(_PASSWORD_VARIABLE, ""))
     logging.getLogger("tornado.access").disabled = logging.getLogger("tornado.general").disabled = True
     server = httpserver.HTTPServer(_application(site), max_body_size=_MAX_MESSAGE_BYTES)
     server.add_socket(listener)
-    say(f"dashboard at http://{f'[{host}]' if ':' in host else host}:{port}/, showing {access.url}")
+    say(f"dashboard at {url_of(listener)}, showing {access.url}")
     if not (on_loopback or site.password):
         say(f"note: off loopback the page can only watch, unless {_PASSWORD_VARIABLE} is set")
     try:

@@ -50,6 +50,16 @@ class BrokerAccess:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
+class _TlsSocket(ssl.SSLSocket):
+    def do_handshake(self, block: bool = False) -> None:
+        """paho leaves the socket of a failed handshake open, one more with every retry."""
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
 class MqttSettings(Section):
     broker: Annotated[str, AfterValidator(check_url)] | None = None
     username: str | None = None
@@ -98,6 +108,7 @@ class MqttSettings(Section):
         key = "ca_file"
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
+            context.sslsocket_class = _TlsSocket
             if self.cert_file:
                 key = "cert_file"
                 context.load_cert_chain(self.cert_file, self.key_file, password="")

@@ -133,7 +133,9 @@ def in_a_terminal(launch, *arguments):
 
 
 def test_a_terminal_gets_the_live_view_and_progress_bars(launch):
-    screen, summary = in_a_terminal(launch, "demo", "--duration", 2.5, "--out", "[bold]run", "--json")
+    screen, summary = in_a_terminal(
+        launch, "demo", "--no-dashboard", "--duration", 2.5, "--out", "[bold]run", "--json"
+    )
     assert all(text in screen for text in ("frozen RMSE", "converging", "lost 0", "\x1b[", "[bold]run"))
     screen, fitted = in_a_terminal(launch, "fit", "[bold]run", "--json")
     assert "fitting" in screen

@@ -5,7 +5,6 @@ import os
 import signal
 
 import rtident
-from tests.support.brokers import accepts, wait_until
 from tests.support.browser import open_page
 from tests.support.remote import Operator
 
@@ -21,9 +20,7 @@ def wait_for_banner(page, title):
 
 def test_watching_and_steering_the_demo(launch, broker, browser, tmp_path):
     demo = launch("demo", "--duration", 600, "--broker", broker.url)
-    url, port = demo.wait_for(r"dashboard at (http://127.0.0.1:(\d+)/)").groups()
-    wait_until(lambda: accepts(int(port)))
-    page = open_page(browser, url)
+    page = open_page(browser, demo.wait_for(r"dashboard at (http://127.0.0.1:\d+/)")[1])
     wait_for_banner(page, "RUNNING")
     for name in ("displacement", "error", "drive", "loop", "learning", "q", "weights"):
         page.wait_for_function(f"({LINE})('{name}').some(Number.isFinite)")

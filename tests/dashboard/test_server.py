@@ -13,6 +13,7 @@ from tornado.websocket import websocket_connect
 from rtident.base.decimation import extremes
 from rtident.dashboard import frames, server
 from rtident.dashboard.feed import Feed
+from rtident.dashboard.process import listen
 from rtident.dashboard.rig_view import Curve
 from rtident.rig.broker import BrokerAccess
 from tests.support.running import cli
@@ -22,7 +23,7 @@ from tests.support.running import cli
 async def serving(broker):
     lines = []
     task = asyncio.create_task(
-        server.serve(BrokerAccess("127.0.0.1", broker.port), "127.0.0.1", 0, lines.append)
+        server.serve(BrokerAccess("127.0.0.1", broker.port), listen("127.0.0.1", 0), lines.append)
     )
     await asyncio.sleep(0)
     try:

@@ -1,6 +1,7 @@
 """The shipped files, as far as they can run without Docker or a running systemd."""
 
 import configparser
+import gc
 import json
 import re
 import shutil
@@ -64,6 +65,7 @@ def test_the_brokers_roles(mosquitto, tmp_path):
             ) == (2, True)
         assert "not trusted" in cli("send", "bench", "stop", "--broker", url).stderr
     assert summary["reason"] == "finished"
+    gc.collect()  # a socket that a refusal left open would show here
 
 
 def test_the_consumer_example(broker, tmp_path):

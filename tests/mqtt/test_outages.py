@@ -64,7 +64,7 @@ def test_absent_at_the_start(start, mosquitto, tmp_path):
 
 
 def test_never_there(launch, mosquitto):
-    summary = launch("demo", "--duration", 1, "--broker", mosquitto.url, "--json").summary()
+    summary = launch("demo", "--no-dashboard", "--duration", 1, "--broker", mosquitto.url, "--json").summary()
     assert (summary["samples"], summary["dropped_messages"] >= 110) == (10_000, True)
 
 

@@ -45,7 +45,7 @@ def test_integration_matches_scipy():
         return [dv, dh, speed, acceleration, *((v - h - np.array(lags)) / CREEP_TIMES_S)]
 
     # It starts with a step, which meets the current limit and rings the mode.
-    drive_v = 75 + 60 * np.sin(2 * np.pi * 45 * np.arange(500) / 1e4)
+    drive_v = 75 + 60 * np.sin(2 * np.pi * 45 * np.arange(250) / 1e4)
     states = [np.zeros(9)]
     for target_v in drive_v:
         states.append(

@@ -15,6 +15,7 @@ from rtident.numerics.estimator import Estimator
 from rtident.rig.load import build_rig
 from rtident.service.run import _Run
 from tests.support.brokers import Subscriber, wait_until
+from tests.support.remote import BOTH_MODELS
 from tests.support.running import recorded, run, sim_rig
 
 
@@ -26,7 +27,7 @@ def assert_ramped_down(drive_v):
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGTSTP"])
 def test_a_signal_ramps_down_even_when_repeated(launch, tmp_path, name):
-    command = launch("demo", "--duration", 60, "--out", "run", "--json")
+    command = launch("demo", "--duration", 60, "--out", "run", "--json", "--no-dashboard")
     command.wait_until_sampling()
     with Subscriber(command.embedded_port()) as subscriber:
         for _ in range(3):
@@ -50,18 +51,20 @@ def test_kill_9(launch, tmp_path, broker, embedded):
         wait_until(lambda: subscriber.indices()[-1:] > [23_000])
         command.kill()
         subscriber.wait_for_state("offline")
-    assert len(children) == embedded
+    assert len(children) == 1 + embedded  # the dashboard too
     wait_until(lambda: not any(child.is_running() and child.status() != "zombie" for child in children))
     assert rtident.fit_file(tmp_path / "run").samples > subscriber.indices()[-1] - 10_000
 
 
 def test_a_disk_that_fills_up(launch, tmp_path, broker):
-    run(sim_rig(), tmp_path / "warm-up")  # so that no kernel is written to its cache under the limit
+    run(
+        sim_rig(models=BOTH_MODELS), tmp_path / "warm-up"
+    )  # so that no kernel is written to its cache under the limit
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))"
     with Subscriber(broker.port) as subscriber:
-        summary = launch("demo", "--out", "run", "--broker", broker.url, "--json", prelude=limit).summary(
-            status=3
-        )
+        summary = launch(
+            "demo", "--no-dashboard", "--out", "run", "--broker", broker.url, "--json", prelude=limit
+        ).summary(status=3)
         subscriber.wait_for_state("fault")
     assert "the disk is full" in summary["error"]
     assert_ramped_down(np.array(subscriber.joined("drive")))
@@ -111,7 +114,8 @@ def test_an_exception_in_the_driver_still_parks(tmp_path):
 def test_nothing_compiles_or_loads_once_the_drive_is_on(launch, tmp_path):
     (tmp_path / "rig.toml").write_text(
         'name = "a"\n[driver]\nkind = "sim"\n[[driver.plant.changes]]\nat_s = 0.4\noffset_um = 400\n'
-        '[models.a]\nmu_w = 5\n[excitation]\nkind = "sine"\nfrequency_hz = 9\noffset_v = 70\namplitude_v = 60'
+        "[models.hysteresis]\n[models.sovf-isr]\n[models.a]\nmu_w = 5\n"
+        '[excitation]\nkind = "sine"\nfrequency_hz = 9\noffset_v = 70\namplitude_v = 60'
     )
     watch = """
 import sys, numba.core.dispatcher as d, rtident_drivers.sim as s

@@ -1,6 +1,7 @@
 """The basis: what the drive and its history are expanded into. All of it is in normalised units.
 
-The model file's weights follow the order of the terms, and `export/hysteresis.c` repeats `step`.
+The model file's weights follow the order of the terms, and `export/hysteresis.c` repeats `step`. Stored
+models depend on every constant here, so a change needs a new kind or format version.
 """
 
 import numpy as np
@@ -71,7 +72,6 @@ def rest(state: Floats, origin: float, u: float) -> None:
     state[_START:] = (u - origin) / CREEP_COUNT
 
 
-@kernel
 def start_term(state: Floats) -> float:
     return state[_START:].sum()
 
