@@ -36,7 +36,7 @@ class DashboardProcess:
         self._process: subprocess.Popen[bytes] | None = None
 
     def start(self, broker_url: str) -> str:
-        """The child is handed a socket that listens already, so the address that is returned works at once."""
+        """The child is handed a socket that listens already, so the returned address works at once."""
         with listen(LOOPBACK, None) as listener:
             self._process = process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, broker_url],
