@@ -51,6 +51,7 @@ class Action(StrEnum):
     RESET = "reset"
     TUNE = "tune"
     EXCITE = "excite"  # another signal begins
+    PAUSE = "pause"  # the drive ramps down, and nothing is learnt until the next signal
     RAMP_DOWN = "ramp_down"  # the model no longer follows the weights
 
 

@@ -13,6 +13,7 @@ from rtident.base.errors import InputError, RigError
 from rtident.base.names import check_name
 from rtident.dashboard.rig_view import RigView
 from rtident.mqtt.connection import Connection, connected
+from rtident.mqtt.requests import HALTS
 from rtident.mqtt.sender import REPLY_TIMEOUT_S, explain_silence, json_object, new_request
 from rtident.rig.broker import BrokerAccess
 
@@ -53,7 +54,7 @@ class Feed:
         request = new_request(fields)
         if not self._client or rig not in self.rigs:
             raise InputError(self.trouble or "there is no such rig")
-        if len(self._replies) >= _MAX_OPEN_COMMANDS and request["command"] != "emergency_stop":
+        if len(self._replies) >= _MAX_OPEN_COMMANDS * (1 + 9 * (request["command"] in HALTS)):
             raise InputError("too many commands are waiting. Try again")
         reply = self._replies[request["id"]] = asyncio.get_running_loop().create_future()
         try:

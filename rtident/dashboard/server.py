@@ -23,6 +23,7 @@ from rtident.base.errors import InputError
 from rtident.dashboard import frames
 from rtident.dashboard.feed import Feed
 from rtident.dashboard.process import url_of
+from rtident.mqtt.requests import HALTS
 from rtident.mqtt.sender import json_object
 from rtident.rig.broker import BrokerAccess
 
@@ -151,7 +152,11 @@ class Socket(Guarded, websocket.WebSocketHandler):
             case {"ask": "unlock", "password": str() as password}:
                 await self._unlock(password)
             case {"ask": "command", "rig": str() as rig, "fields": dict() as fields}:
-                if len(self._commands) < _MAX_OPEN_COMMANDS or fields.get("command") == "emergency_stop":
+                if len(self._commands) >= _MAX_OPEN_COMMANDS * (1 + 9 * (fields.get("command") in HALTS)):
+                    await self._send(
+                        {"type": "reply", "command": "that", "ok": False, "error": "too many are waiting"}
+                    )
+                else:
                     self._commands.add(task := asyncio.create_task(self._command(rig, fields)))
                     task.add_done_callback(self._commands.discard)
 

@@ -11,7 +11,7 @@ from rtident.drive.waveforms import Waveform
 from rtident.numerics.hysteresis.inverse import Compensator, drive_bounds
 from rtident.numerics.model import HysteresisModel
 
-_CHUNK_SAMPLES = 512
+_CHUNK_SAMPLES, _MAX_LEAD_IN_SAMPLES = 512, 5000
 _SHORTEST_TRIAL_S, _LONGEST_TRIAL_S = 3.0, 60.0
 
 
@@ -29,7 +29,10 @@ class Compensation:
         self._fade_samples = math.ceil(min(fade_s * model.rate_hz, (samples or math.inf) / 4))
         trial_s = min(max(target.period_s or math.inf, _SHORTEST_TRIAL_S), _LONGEST_TRIAL_S)
         trial = min(self._fade_samples + (target.samples or trial_s * model.rate_hz), samples or math.inf)
-        compensator = Compensator(model, self._start_v)
+        # The program's own ramp leads to the model's range, and the creep that it leaves must be known.
+        progress = np.linspace(0, 1, min(self._fade_samples + 1, _MAX_LEAD_IN_SAMPLES))
+        self._lead_in_v = limits.safe_v + ease(progress) * (self._start_v - limits.safe_v)
+        compensator = Compensator(model, self._lead_in_v)
         self._low_v = self._high_v = last_v = self._start_v
         self._step_v = 0.0
         for _, drive_v in zip(
@@ -41,7 +44,7 @@ class Compensation:
 
     def waveform(self) -> Waveform:
         """It can be played once, in order."""
-        chunks = self._chunks(Compensator(self._model, self._start_v))
+        chunks = self._chunks(Compensator(self._model, self._lead_in_v))
         ready_v, first = next(chunks), 0
 
         def at(index: Floats) -> Floats:

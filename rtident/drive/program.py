@@ -84,13 +84,18 @@ class Program:
         self.switch(waveform)
         self._later.clear()
 
-    def pause(self) -> None:
-        """Ramp to the safe level and stay there, without ending."""
+    def drop_last_planned(self) -> None:
+        if self._later:
+            self._later.pop()
+
+    def pause(self) -> int:
+        """Ramp to the safe level and stay there, without ending. Return the ramp's length."""
         self._later.clear()
         self._layers = [_Layer(constant(self.limiter.last_v), self.written, 0)]
         self._add(
             constant(self._limits.safe_v), self._ramp_samples(self.limiter.last_v - self._limits.safe_v)
         )
+        return self._layers[-1].fade_samples
 
     def take(self, count: int, late_samples: int = 0) -> Floats:
         """The next samples. `late_samples` is how long the device has played without any of ours."""

@@ -49,7 +49,10 @@ def _range_of(signal: str, values: Floats) -> Range:
         raise InputError(f"the {signal} has no usable value to learn from. Check the column")
     if not 1e-100 < ends[1] - ends[0] < 1e100:
         problem = f"stays at {ends[0]:g}" if ends[0] == ends[1] else f"spans {ends[0]:g} to {ends[1]:g}"
-        raise InputError(f"the {signal} {problem}, so there is nothing to identify. Check the column")
+        raise InputError(
+            f"the {signal} {problem} in the samples to learn from, so there is nothing to identify. Check "
+            "the column, --start and --validate"
+        )
     return ends
 
 

@@ -11,7 +11,10 @@ from rtident.base.progress import Progress, ignore_progress
 
 Column = str | int
 MAX_CHANNEL_SAMPLES = 1 << 27
-UNIT = re.compile(r"[kmuµμn]?(v|m|s|a)|volts?|m?sec(onds?)?|microns?|sequence|counts?|-|", re.IGNORECASE)
+UNIT = re.compile(
+    r"[kmuµμn]?(v|m|s|a)|(milli|micro|nano)?(volts?|m?secs?|seconds?|met(er|re)s?)|microns?|sequence|counts?|-|",
+    re.IGNORECASE,
+)
 _MAX_UNIT_LETTERS = 4  # "(Trigger)" is a remark
 _BRACKETED = re.compile(r"(.*?)\s*[(\[\uff08]([^()\[\]]{1,20})[)\]\uff09]")
 _SUFFIXED = re.compile(r"(.+?)\s*[_/ ]\s*(\S+)")

@@ -37,11 +37,17 @@ def open_record(
         return select(_open_run(path, columns, rate_hz), selection)
     with open_source(path, selection.sheet, selection.decimal) as source:
         indices = _find_signals(source, columns)
-        time_index = time_index_for(source, indices[0], selection.time)
-        if time_index is None or time_index in indices:
-            signals, times = source.read(indices, progress), None
-        else:
-            *signals, times = source.read([*indices, time_index], progress)
+        found = dict.fromkeys(time_index_for(source, index, selection.time) for index in indices)
+        time_indices = [index for index in found if index is not None and index not in indices]
+        columns_read = source.read(indices + time_indices, progress)
+        signals, all_times = columns_read[: len(indices)], columns_read[len(indices) :]
+        time_index, times = next(zip(time_indices, all_times, strict=True), (None, None))
+        if len(all_times) > 1 and not _agree(all_times[0], all_times[1]):
+            numbers = " and ".join(str(index + 1) for index in time_indices)
+            raise InputError(
+                f"the two signals have different times, in columns {numbers}. Resample one, or name the "
+                "true time with --time"
+            )
         for index, signal in zip(indices, signals, strict=True):
             if not note_missing(source, index, signal):
                 raise InputError(f"column {index + 1} holds no number. Choose another")
@@ -62,6 +68,11 @@ def open_record(
         source.notes,
     )
     return select(record, selection)
+
+
+def _agree(times: Floats, other: Floats) -> bool:
+    """Within one sample period."""
+    return not (abs(times - other) > np.nanmax(times - times[0], initial=0) / len(times) * 1.01).any()
 
 
 def _find_signals(source: Source, columns: Mapping[str, Column | None]) -> list[int]:
@@ -117,7 +128,10 @@ def settle_timebase(
         channel = source.channels[time_index]
         title = f"the time column {channel.path or time_index + 1!r}"
         try:
-            timebase, cause = read_timebase(channel, times, source.place), f"{title} has no clear unit"
+            timebase, cause = (
+                read_timebase(channel, times, source.place, stated_hz),
+                f"{title} has no clear unit",
+            )
         except InputError as flaw:
             cause, in_metadata = f"{title} {flaw}", []  # the samples are uneven, whatever else is stated
             notes += [f"{cause}, and was ignored"] * bool(stated_hz)

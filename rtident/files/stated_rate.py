@@ -1,6 +1,7 @@
 """A sample rate that a file states as a label and a value, in whatever words."""
 
 import re
+from collections.abc import Iterable
 
 SECONDS_PER_UNIT = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0) | {
     "ms": 1e-3,
@@ -8,6 +9,11 @@ SECONDS_PER_UNIT = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
     "ns": 1e-9,
 }
 SECONDS_PER_UNIT |= dict.fromkeys(("us", "µs", "μs"), 1e-6) | {"min": 60.0}
+SECONDS_PER_UNIT |= {
+    prefix + word: factor
+    for prefix, factor in (("milli", 1e-3), ("micro", 1e-6), ("nano", 1e-9))
+    for word in ("sec", "secs", "second", "seconds")
+}
 _HERTZ_PER_UNIT = {
     prefix + unit: factor
     for prefix, factor in (("", 1.0), ("k", 1e3), ("m", 1e6), ("g", 1e9))  # nobody samples in millihertz
@@ -18,13 +24,22 @@ _RATE = re.compile(
     r"(sampl(e|ing)|scan|acq(uisition)?)(rate|freq(uency)?)|rate|fs|srate|fsample|abtast(rate|frequenz)"
 )
 _INTERVAL = re.compile(
-    r"sampl(e|ing)(interval|period|time)|delta[xt]|(wf|[xt]|time)?inc(rement)?|d[tx]|ts|timestep|hresolution"
+    r"sampl(e|ing)(interval|period|time)|delta[xt]|(wf|[xt]|time)?inc(rement)?|d[tx]|ts|tinterval|timestep|hresolution"
 )
+_UNIT_LABEL = re.compile(r"(horizontal|x|time|(.+?))[\W_]*units?\W*", re.IGNORECASE)
 _LABEL = re.compile(r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ ](k?hz|[mun]?s))?")
 
 
 def is_rate_label(label: str) -> bool:
     return stated_rate_hz(label, 1.0) is not None
+
+
+def unit_of_rate(labelled: Iterable[tuple[str, str]]) -> str:
+    """From labels with their texts, such as "Sample Rate Unit" or "Horizontal Units"."""
+    for label, text in labelled:
+        if (match := _UNIT_LABEL.fullmatch(label.strip()[:80])) and (not match[2] or is_rate_label(match[2])):
+            return text.strip()
+    return ""
 
 
 def stated_rate_hz(label: str, value: float, unit: str = "") -> float | None:

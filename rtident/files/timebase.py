@@ -18,6 +18,7 @@ _TIME_NAMES = {
     "time stamp",
     "elapsed",
     "elapsed time",
+    "second",
     "seconds",
     "zeit",
     "temps",
@@ -65,7 +66,9 @@ def list_places(rows: Indices, place: Callable[[int], str]) -> str:
     return ", ".join(place(row) for row in rows[:_MAX_LISTED].tolist()) + more
 
 
-def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) -> Timebase:
+def read_timebase(
+    channel: Channel, times: Floats, place: Callable[[int], str], stated_hz: float | None = None
+) -> Timebase:
     """The InputError says why the times lie on no even grid; points may be missing from one."""
     known = np.isfinite(times)
     if known.sum() < 2 or known.mean() < 0.9:
@@ -83,7 +86,18 @@ def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) 
     if steps.min() < 0 or steps.max() == 0:
         raise InputError(f"goes back at {place(int(steps.argmin()) + 1)}" if steps.min() else "stands still")
     kept, sample_index, notes = None, None, []
-    if (period := _period_if_rounded(times, steps)) is None:
+    # Whole numbers without a unit are as likely milliseconds as seconds.
+    unstated = None if channel.unit or (times[:1000] == np.rint(times[:1000])).all() else 1.0
+    seconds = 1.0 if channel.clock else SECONDS_PER_UNIT.get(channel.unit.lower(), unstated)
+    period, tick = _period_if_rounded(times, steps)
+    if tick and seconds and stated_hz and abs(stated_hz * tick * seconds - 1) < 1e-4:
+        period = None
+    elif tick and seconds and not stated_hz:
+        notes.append(
+            f"the time is taken to be rounded to {tick * seconds:.3g} s. If rows are missing or repeated "
+            f"instead, give --rate {1 / (tick * seconds):.6g}"
+        )
+    if period is None:
         rows = np.arange(len(times))
         if len(repeats := np.flatnonzero(steps == 0) + 1):
             if len(repeats) > len(times) / 5:
@@ -99,9 +113,6 @@ def read_timebase(channel: Channel, times: Floats, place: Callable[[int], str]) 
             )
             sample_index = np.append(0, np.cumsum(counts))
         period = (times[-1] - times[0]) / counts.sum()
-    # Whole numbers without a unit are as likely milliseconds as seconds.
-    unstated = None if channel.unit or (times[:1000] == np.rint(times[:1000])).all() else 1.0
-    seconds = 1.0 if channel.clock else SECONDS_PER_UNIT.get(channel.unit.lower(), unstated)
     return Timebase(
         seconds and _roundest_rate_hz(period * seconds, steps[:10_000] * seconds, len(steps)),
         sample_index,
@@ -116,20 +127,23 @@ def _fill_in(times: Floats, known: Indices) -> Floats:
     return np.interp(rows, known, times[known]) + step * (rows - np.clip(rows, known[0], known[-1]))
 
 
-def _period_if_rounded(times: Floats, steps: Floats) -> float | None:
-    """Rounded times take a long step, or none, now and then, yet never stray far from a straight line."""
+def _period_if_rounded(times: Floats, steps: Floats) -> tuple[float | None, float | None]:
+    """Rounded times take a long step, or none, at regular intervals, and never stray from a straight line.
+
+    So do exact times that lose a row at regular intervals. If they might be those, their step comes second.
+    """
     period = (times[-1] - times[0]) / len(steps)
     if 0.99 * period < steps.min() <= steps.max() < 1.01 * period:
-        return float(period)
+        return float(period), None
     rows = np.arange(len(times)) - len(steps) / 2
     period = rows @ (times - times[0]) / (rows @ rows)
     moves = steps[steps > 0]
-    tick, repeats = np.median(moves), len(steps) - len(moves)
-    odd = repeats + np.count_nonzero(steps > 1.75 * tick)
-    is_rounded = (
-        np.ptp(times - period * rows) < 1.2 * tick and odd not in (1, 2) and (not repeats or len(moves) >= 10)
-    )
-    return float(period) if is_rounded else None
+    tick = float(np.median(moves))
+    odd = np.flatnonzero((steps == 0) | (steps > 1.75 * tick))
+    regular = len(odd) > len(steps) / 20 or not len(odd) or (len(odd) > 2 and np.ptp(np.diff(odd)) <= 1)
+    if regular and np.ptp(times - period * rows) < 1.2 * tick and len(moves) >= min(10, len(steps)):
+        return float(period), tick if 0 < len(odd) < len(steps) / 5 else None
+    return None, None
 
 
 def _count_steps(steps: Floats, place: Callable[[int], str]) -> Indices:

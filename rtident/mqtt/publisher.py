@@ -1,7 +1,6 @@
 """The MQTT client: it connects, reconnects and empties the outbox. Nothing waits for it."""
 
 import asyncio
-import json
 import time
 from collections import deque
 from collections.abc import Callable
@@ -14,13 +13,14 @@ from rtident.base.errors import InputError
 from rtident.mqtt.connection import Connection, explain, new_client, new_identifier
 from rtident.mqtt.outbox import Outbox
 from rtident.mqtt.payloads import encode
+from rtident.mqtt.sender import json_object
 from rtident.rig.broker import BrokerAccess
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 3.0
 _FIRST_ATTEMPT_WAIT_S = 1.0
 _BURST_MESSAGES = 8
 _SOCKET_WAIT_S = 0.001
-_MAX_WAITING_REPLIES = 1000
+_MAX_WAITING_REPLIES, _MAX_NAMESAKES = 1000, 16
 
 
 class Publisher:
@@ -40,6 +40,8 @@ class Publisher:
     ) -> None:
         self.pause_s = 0.0  # between bursts of a backlog
         self.on_command: Callable[[bytes, bool], None] = lambda payload, retained: None
+        self.namesakes: set[str] = set()  # the ids of other runs under the same name
+        self._run_id, self._ended = will().get("run_id"), False
         self._replies: deque[bytes] = deque()
         self._access, self._prefix, self._outbox = access, f"rtident/{rig}/", outbox
         self._will, self._notify = will, notify
@@ -63,6 +65,7 @@ class Publisher:
 
     def set_state(self, topic: str, content: dict[str, Any], *, retain: bool = True) -> None:
         self._state[topic] = (encode(content), retain)
+        self._ended |= bool(content.get("ended"))
         self._unsent.pop(topic, None)
         self._unsent[topic] = None
         self._state_ready.set()
@@ -134,13 +137,14 @@ class Publisher:
             await client.release()
 
     async def _serve(self, client: Connection) -> None:
+        await self._subscribe(client)  # first, so that whoever sees the status can stop the run
         self._client = client
         self._attempted.set()
         if self._outage_reported:
             self._outage_reported = False
             self._notify("broker_connected", f"connected to {self._access.url}")
         self._unsent = dict.fromkeys(topic for topic, (_, retain) in self._state.items() if retain)
-        jobs = (self._send_state, self._listen)
+        jobs = (self._send_state, self._watch)
         tasks = [asyncio.create_task(job(client)) for job in jobs]
         self._loop.call_soon(self._pump)
         try:
@@ -187,18 +191,44 @@ class Publisher:
                 self._publishing_state = True
                 await client.publish(self._prefix + topic, payload, qos=1, retain=retain)
                 self._confirmed, self._publishing_state = max(sent, self._confirmed), False
-            while self._replies and not (self._unsent or client.busy):
+            while self._replies and not client.busy:
                 client.send_now(self._prefix + "reply", self._replies.popleft())
             await (asyncio.sleep(_SOCKET_WAIT_S) if self._replies else self._state_ready.wait())
 
-    async def _listen(self, client: Connection) -> None:
-        """To commands, and to the status: a broker that wakes from a freeze can publish an old will late."""
+    async def _subscribe(self, client: Connection) -> None:
         client.listen(
             self._prefix + "command", lambda _, payload, retained: self.on_command(payload, retained)
         )
+        client.listen(
+            self._prefix + "status", lambda _, payload, retained: self._hear_status(payload, retained)
+        )
         await client.subscribe([(self._prefix + "status", 0), (self._prefix + "command", 1)])
-        async for message in client.messages:
-            with suppress(ValueError, AttributeError, RecursionError):
-                if json.loads(message.payload).get("state") == "offline" and "status" in self._state:
-                    self._unsent["status"] = None
-                    self._state_ready.set()
+
+    async def _watch(self, client: Connection) -> None:
+        """Raises when the connection is lost."""
+        async for _ in client.messages:
+            pass
+
+    def _hear_status(self, payload: bytes, retained: bool) -> None:
+        """Ours is put back if it was replaced: by our own late will, or by another run of the same name."""
+        if retained or "status" not in self._state or payload == self._state["status"][0]:
+            return
+        status = json_object(payload)
+        run_id, over = str(status.get("run_id")), status.get("state") == "offline" or status.get("ended")
+        foreign = "run_id" in status and run_id != self._run_id
+        if (
+            newcomer := foreign
+            and not over
+            and run_id not in self.namesakes
+            and len(self.namesakes) < _MAX_NAMESAKES
+        ):
+            self.namesakes.add(run_id)
+            self._notify(
+                "name_clash",
+                "another run publishes under this rig's name. Only stops are taken while it does",
+            )
+        if over:
+            self.namesakes.discard(run_id)
+        if newcomer or (over and not self._ended and (foreign or status.get("state") == "offline")):
+            self._unsent["status"] = None
+            self._state_ready.set()

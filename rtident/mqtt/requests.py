@@ -11,6 +11,7 @@ from rtident.base.errors import InputError
 from rtident.base.settings import Name, Section, choices, validate
 
 MAX_REQUEST_BYTES = 4096
+HALTS = ("stop", "emergency_stop")
 _PER_SECOND, _BURST = 10, 20
 _REMEMBERED_IDS = 4096
 _ID_IN_HEAD = re.compile(rb'"id"\s*:\s*"([\w.:-]{1,64})"')
@@ -104,7 +105,7 @@ class Gate:
             raise InputError("a retained command is never carried out. Clear it, and publish without retain")
         if size_bytes > MAX_REQUEST_BYTES:
             raise InputError(f"the request has {size_bytes:,} bytes; the limit is {MAX_REQUEST_BYTES:,}")
-        if not (isinstance(content, dict) and content.get("command") in ("stop", "emergency_stop")):
+        if not (isinstance(content, dict) and content.get("command") in HALTS):
             self._spend()
         request = read_request(content)
         if request.id in self._seen and request.command != "emergency_stop":

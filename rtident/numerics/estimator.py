@@ -70,6 +70,7 @@ class Estimator:
         self._learner = build_learner(start)
         self._changes: list[Change] = []
         self._kept: Model | None = None
+        self._frozen = self._paused = False
         self._tick_samples = max(_MIN_TICK_SAMPLES, round(start.rate_hz / _TICKS_PER_S))
         self._tick_sums, self._previous = empty_sums(), np.zeros(2)  # the sums of the tick under way
         self._total_sums, self._untrained_sums = empty_sums(), empty_sums()
@@ -122,7 +123,7 @@ class Estimator:
         self._book()
         self._total_sums, self._untrained_sums = empty_sums(), empty_sums()
         self._changes = [change for change in self._changes if change.action is not Action.VALIDATE]
-        self._scored_rows, self._learner.learning = [TRACKING, FROZEN], True
+        self._scored_rows, self._frozen, self._learner.learning = [TRACKING, FROZEN], False, not self._paused
         held = deepcopy(self)
         held._kept = model = self.model()
         held._scaling, held._changes, held._twin_is_blank = model.scaling, [], False
@@ -140,7 +141,11 @@ class Estimator:
         if self._kept:
             return self._kept
         learnt = self._trained_samples + self.learning * int(symptoms_of(self._tick_sums).samples)
-        ends = tuple(self._scaling.to_drive(self._trained_ends).tolist()) if learnt else None
+        ends = (
+            tuple(self._scaling.to_drive(self._trained_ends[:2]).tolist())
+            if np.isfinite(self._trained_ends[0])
+            else None
+        )
         fields = {"scaling": self._scaling, "trained_samples": learnt, "trained_range": ends}
         return self._start.model_copy(update=fields | self._learner.fields() | self._learner.settings())
 
@@ -148,39 +153,39 @@ class Estimator:
         self._supervisor = Supervisor(follows_gradient=self._learner.follows_gradient)
         self._trained_samples, self._learning_ticks = start.trained_samples if start else 0, 0
         self._twin_is_blank = not self._trained_samples
-        self._trained_ends = np.array([np.inf, -np.inf])
+        self._trained_ends = np.array([np.inf, -np.inf, 0.0])
         if start and start.trained_samples:
-            self._trained_ends[:] = [self._scaling.normalise_drive(end) for end in start.drive_range]
+            self._trained_ends[:2] = [self._scaling.normalise_drive(end) for end in start.drive_range]
 
     def _apply(self, change: Change) -> None:
         self._book()
         learner = self._learner
         match change.action:
             case Action.FREEZE | Action.VALIDATE:
-                learner.learning = False
+                self._frozen = True
                 self._hold()
                 if change.action is Action.VALIDATE:
                     self._total_sums[FROZEN], self._scored_rows = 0, [FROZEN]
             case Action.SETTLE:
-                learner.learning, self._scored_rows = False, []
+                self._frozen, self._scored_rows = True, []
             case Action.RESUME:
-                learner.learning, self._scored_rows = True, [TRACKING, FROZEN]
+                self._frozen, self._scored_rows = False, [TRACKING, FROZEN]
             case Action.RESET:
                 learner.restart()
-                learner.learning, self._scored_rows, self._kept = True, [TRACKING, FROZEN], None
+                self._frozen, self._scored_rows, self._kept = False, [TRACKING, FROZEN], None
                 self._begin_learning(None)
                 learner.hold()
             case Action.TUNE:
                 learner.tune(change.values or {})
-                if self._kept:
-                    self._kept = self._kept.model_copy(update=learner.settings())
-            case Action.EXCITE:
-                self._kept = None
+                self._kept = self._kept and self._kept.model_copy(update=learner.settings())
+            case Action.EXCITE | Action.PAUSE:
+                self._paused = change.action is Action.PAUSE
                 learner.expect_new_signal()
             case Action.RAMP_DOWN:
                 # A ramp is no excitation, and weights that tracked it predict up to three times worse.
                 self._kept = self.model()
                 self._scored_rows = [] if self._scored_rows == [FROZEN] else self._scored_rows
+        learner.learning = not (self._frozen or self._paused)
 
     def _run(self, block: Block, span: slice, estimate: Floats, after_gap: bool) -> None:
         measured, learner = block.measured[span], self._learner

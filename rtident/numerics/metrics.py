@@ -64,10 +64,12 @@ def errors_of(sums: Floats, row: int) -> Errors:
 
 @kernel
 def widen(ends: Floats, u: Floats, error: Floats) -> None:
-    """Let `ends` take in each u that has an error, and so was learnt from."""
+    """Let the first two of `ends` take in each u that was learnt from. The third carries the u before."""
     for i in range(len(u)):
         if math.isfinite(error[i]):
-            ends[0], ends[1] = min(ends[0], u[i]), max(ends[1], u[i])
+            if abs(u[i]) < 0.5 + 1e-9 or abs(u[i] - ends[2]) < 0.25:  # or it is a spike
+                ends[0], ends[1] = min(ends[0], u[i]), max(ends[1], u[i])
+            ends[2] = u[i]
 
 
 @kernel

@@ -16,6 +16,7 @@ from rtident.numerics.scaling import robust_range
 _KEPT_SAMPLES = 1 << 19  # of each stretch
 _NEVER = 1 << 62
 _MIN_SAMPLES = 50
+_MIN_VALIDATED_SHARE = 0.02  # of the range that was learnt
 _GOOD_SHARE = 0.005  # of the span
 _BAND_SHARE = 0.005  # of the drive's power may lie beyond each end of its band
 _MIN_BAND_RATIO, _MIN_STROKES, _MIN_STROKE_SIZES, _MIN_SPAN_TO_NOISE = 3, 6, 3, 30
@@ -63,6 +64,9 @@ class Evidence:
             return {}
         learning = np.concatenate(self._learning, axis=1)[:, -_KEPT_SAMPLES:]
         drive, measured, *estimates = np.concatenate(self._validation, axis=1)[:, :_KEPT_SAMPLES]
+        low, high = robust_range(np.append(learning[0], drive)) or (0, 0)
+        for signal in (learning[0], drive):  # without its spikes
+            signal[(signal < low) | (signal > high)] = np.nan
         if np.isfinite(learning).all(axis=0).sum() < _MIN_SAMPLES:
             return {}
         both = np.concatenate([learning, [drive, measured]], axis=1)
@@ -127,11 +131,16 @@ def _judge(
     learnt_drive = learnt_drive[np.isfinite(learnt_drive)]
     band_hz = _band_hz(learnt_drive, model.rate_hz)
     warnings = _warnings(model, learnt_drive, drive, band_hz)
-    if drowned := high - low < _MIN_SPAN_TO_NOISE * noise:
+    if drowned := np.ptp(drive) < _MIN_VALIDATED_SHARE * np.ptp(learnt_drive):
+        warnings.append(
+            "The drive hardly moves in the validation, which so shows nothing. Hold back another part."
+        )
+    elif drowned := high - low <= _MIN_SPAN_TO_NOISE * noise:
         warnings.append("The displacement is hardly above the noise. Drive harder, or check the sensor.")
     precise = frozen <= max(_GOOD_SHARE * (high - low), 2 * noise) and frozen < 1.05 * linear and not drowned
+    useful = precise or (frozen < 0.8 * linear and not drowned)
     figures = Verdict(
-        "good" if precise and not warnings else "fair" if precise or frozen < 0.8 * linear else "poor",
+        "good" if precise and not warnings else "fair" if useful else "poor",
         frozen, linear, float(noise), high - low, int(spiked.sum()), model.drive_range, band_hz,
         asdict(characterise(model)) if isinstance(model, HysteresisModel) else {}, warnings, [],
     )  # fmt: skip
@@ -182,8 +191,8 @@ def _warnings(model: Model, learnt_drive: Floats, drive: Floats, band_hz: Range)
 
 def _words(verdict: Verdict, model: Model) -> list[str]:
     unit, drive_unit = (f" {name}".rstrip() for name in (model.units.measured, model.units.drive))
-    ratio = verdict.linear_rmse / (verdict.frozen_rmse or 1e-300)
-    against = f"{ratio:.1f} times better than" if ratio > 1.05 else "no better than"
+    ratio = verdict.linear_rmse / (verdict.frozen_rmse or np.inf)
+    against = f"{min(ratio, 9999):.1f} times better than" if ratio > 1.05 else "no better than"
     (low, high), (low_hz, high_hz) = verdict.drive_range, verdict.band_hz
     lines = [
         f"The model is {verdict.grade}. With learning off it predicts unseen samples within "

@@ -131,10 +131,10 @@ def fit_record(
     fitted = {name: one.result(end_sample) for name, one in zip(starts, fits, strict=True)}
     for name, verdict in stretches.evidence.verdicts({name: f.model for name, f in fitted.items()}).items():
         fitted[name] = replace(fitted[name], verdict=verdict)
+    unjudged = bool(validate) and not all(one.verdict for one in fitted.values())
+    notes = record.notes + ["there are too few usable samples for a verdict"] * unjudged
     events = [event for one in fits for event in one.events]
-    return FitResult(
-        done, done - learn_samples, record.rate_hz, end_sample - done, fitted, events, record.notes
-    )
+    return FitResult(done, done - learn_samples, record.rate_hz, end_sample - done, fitted, events, notes)
 
 
 class _Fit:

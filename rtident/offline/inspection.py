@@ -35,11 +35,18 @@ def inspect(path: Path, reading: Reading, progress: Progress) -> dict[str, Any]:
         # Text is read in one go. Other formats are read a channel at a time, which takes less memory.
         whole = source.channels[0].samples is None
         loaded = dict(zip(numeric, source.read(numeric, progress), strict=True)) if whole else {}
+        ramps: set[int] = set()  # an index or an unnamed time is no signal to fit
         channels, rates = [], dict[object, float | None]()
         for index in [i for i in numeric if i not in axes] or numeric:
             channel, signal = source.channels[index], loaded[index] if whole else source.read([index])[0]
             if not note_missing(source, index, signal):
                 continue
+            if (
+                len(signal) > 9
+                and (steps := np.diff(signal[:1000])).min() > 0
+                and np.ptp(steps) < 0.1 * steps.min()
+            ):
+                ramps.add(index + 1)
             time_index = time_index_for(
                 source,
                 index,
@@ -60,7 +67,9 @@ def inspect(path: Path, reading: Reading, progress: Progress) -> dict[str, Any]:
             "channels": channels,
             "time_columns": [source.channels[i].path or str(i + 1) for i in axes],
             "notes": list(dict.fromkeys(source.notes)),
-            "fit_command": _fit_command(path, source, channels, reading),
+            "fit_command": _fit_command(
+                path, source, [c for c in channels if c["column"] not in ramps], reading
+            ),
         }
 
 

@@ -18,16 +18,30 @@ from rtident.rig.load import Rig
 from rtident.service.outputs import QueuedOutput
 from rtident.service.pipeline import Pipeline
 from rtident.service.plan import Plan
-from rtident.service.steering import Steering
+from rtident.service.signals import StopRequest
+from rtident.service.steering import Job, Steering
 
 _MAX_TABLE_SAMPLES = 1 << 21
 _MAX_OPEN_REQUESTS = 256
 
 
 class Desk:
-    def __init__(self, rig: Rig, plan: Plan, publisher: Publisher, publish_state: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        plan: Plan,
+        publisher: Publisher,
+        stop: StopRequest,
+        publish_state: Callable[[bool], None],
+    ) -> None:
         self._rig, self._plan, self._publisher, self._publish_state = rig, plan, publisher, publish_state
-        self._gate, self._building = Gate(), asyncio.Lock()
+        self._gate, self._in_turn, self._stop, self._halts, self._closed = (
+            Gate(),
+            asyncio.Lock(),
+            stop,
+            0,
+            False,
+        )
         self._open: set[asyncio.Task[None]] = set()
         self._run: tuple[Steering, Pipeline] | None = None
         publisher.on_command = self._receive
@@ -37,6 +51,7 @@ class Desk:
 
     async def close(self) -> None:
         """Once sampling has ended: answer whatever is still open."""
+        self._closed = True
         if run := self._run:
             self._run = None
             run[0].refuse_waiting()
@@ -57,7 +72,7 @@ class Desk:
     async def _answer(self, request: Request) -> None:
         try:
             outcome = {"ok": True} | await self._carry_out(request)
-            self._publish_state()
+            self._publish_state(isinstance(request, OnModels | Tune))
         except InputError as refusal:
             outcome = {"ok": False, "error": str(refusal)}
         except Exception as error:  # a request must never end a run
@@ -70,41 +85,51 @@ class Desk:
         self._publisher.reply({"id": identity} | outcome | {"timestamp": time.time()})
 
     def _running(self) -> tuple[Steering, Pipeline]:
-        if not self._rig.takes_commands:
-            raise InputError("commands are off for this rig. Set commands.enabled = true in its rig file")
         if not self._run:
             raise InputError("the run is not sampling")
         return self._run
 
     async def _carry_out(self, request: Request) -> dict[str, Any]:
-        steering, _ = self._running()
-        match request:
-            case Halt(command="emergency_stop"):
-                done = steering.emergency_stop()
-            case Halt():
-                done = steering.submit(steering.stop, halts=True)
-            case Start():
-                done = steering.submit(steering.start)
-            case Excite():
-                async with self._building:
-                    waveform, settings = await asyncio.to_thread(self._build, request.excitation)
-                done = self._running()[0].submit(partial(steering.excite, waveform, settings))
-            case Tune():
-                if not any(
-                    isinstance(self._plan.models[name], FilterModel) for name in self._models(request)
-                ):
-                    raise InputError("a hysteresis model has no step sizes to tune")
-                done = steering.submit(
-                    partial(steering.change_models, Action.TUNE, request.model, request.values)
-                )
-            case OnModels(command="save"):
+        if not self._rig.takes_commands:
+            raise InputError("commands are off for this rig. Set commands.enabled = true in its rig file")
+        if isinstance(request, Halt):
+            return {"sample": await self._halt(request)}
+        if self._publisher.namesakes:
+            raise InputError("another run has this rig's name, and would obey too. Give each rig its own")
+        halts_before = self._halts
+        async with self._in_turn:  # building an excitation takes time, and a start must not overtake it
+            if isinstance(request, OnModels) and request.command == "save":
                 return await self._save(self._models(request))
-            case OnModels():
-                self._models(request)
-                done = steering.submit(
-                    partial(steering.change_models, Action(request.command), request.model)
-                )
+            job = await self._job_for(request)
+            if isinstance(request, Start) and self._halts != halts_before:
+                raise InputError("a stop came after it")
+            done = self._running()[0].submit(job)
         return {"sample": await asyncio.wrap_future(done)}
+
+    async def _halt(self, request: Halt) -> int:
+        self._halts += 1
+        if not (self._run or self._closed):  # the output has not moved yet, and now will not
+            self._stop.reason = "stopped by a command before the start"
+            return 0
+        steering, _ = self._running()
+        urgent = request.command == "emergency_stop"
+        return await asyncio.wrap_future(
+            steering.emergency_stop() if urgent else steering.submit(steering.stop, halts=True)
+        )
+
+    async def _job_for(self, request: Start | Excite | OnModels | Tune) -> Job:
+        steering, _ = self._running()
+        if isinstance(request, Start):
+            return steering.start
+        if isinstance(request, Excite):
+            waveform, settings = await asyncio.to_thread(self._build, request.excitation)
+            return partial(steering.excite, waveform, settings)
+        models = [self._plan.models[name] for name in self._models(request)]
+        if isinstance(request, OnModels):
+            return partial(steering.change_models, Action(request.command), request.model)
+        if not any(isinstance(model, FilterModel) for model in models):
+            raise InputError("a hysteresis model has no step sizes to tune")
+        return partial(steering.change_models, Action.TUNE, request.model, request.values)
 
     def _models(self, request: OnModels | Tune) -> list[str]:
         names = list(self._plan.models)

@@ -87,6 +87,7 @@ class QueuedOutput(Output):
         delay_samples: int,
         later: Sequence[tuple[int, Waveform]] = (),
     ) -> None:
+        self._validation_planned = bool(later)
         self._limits, self._rate_hz, self._delay_samples = limits, device.rate_hz, delay_samples
         self._driver, self._lead_samples = driver, device.lead_samples
         self.start_v = limits.safe_v if device.start_v is None else device.start_v
@@ -131,10 +132,15 @@ class QueuedOutput(Output):
     def park(self) -> None:
         self._driver.park(lambda held_v: self._limits.rescue_ramp(held_v, self._rate_hz))
 
-    def pause(self) -> int:
-        """Ramp to the safe level and stay there. Return the sample at which the ramp begins."""
-        self._program.pause()
-        return self._program.written + self.held_samples
+    def pause(self) -> tuple[int, int]:
+        """Ramp to the safe level and stay there. Return the samples at which the ramp begins and ends."""
+        begins = self._program.written + self.held_samples
+        return begins, begins + self._program.pause()
+
+    def cancel_validation(self) -> None:
+        if self._validation_planned:
+            self._validation_planned = False
+            self._program.drop_last_planned()
 
     def switch(self, waveform: Waveform) -> int:
         """Fade to this waveform in place of all that was planned. Return the sample at which it begins."""

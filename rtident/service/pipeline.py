@@ -43,6 +43,7 @@ class Pipeline:
         self._streams = {
             name: Stream.of(name, m.scaling, rate_hz, decimate) for name, m in plan.models.items()
         }
+        self.stage, self._schedule = "sampling", plan.schedule
         self.timeline = Timeline(plan.schedule)
         self._target_of, self._positioning = plan.target_of, Positioning(rate_hz)
         self._failed: set[str] = set()
@@ -57,7 +58,7 @@ class Pipeline:
 
     def command(self, change: Change) -> None:
         """A change at the next sample shows at once in the models."""
-        self.timeline.add(change)
+        self.timeline.add(change, self.next_sample)
         self._hand_over(self.next_sample + 1)
         for estimator in self._estimators:
             estimator.catch_up(self.next_sample)
@@ -132,6 +133,8 @@ class Pipeline:
                 estimator.plan(change)
             self._recorder.put_event(change)
             self._models_due = 0.0
+            if change.action is not Action.TUNE:
+                self.stage = change.message if change in self._schedule else "sampling"
             if change.action is not Action.RAMP_DOWN:
                 self.show(Event(change.sample, change.action, change.message, change.model))
 

@@ -58,8 +58,6 @@ def make_plan(rig: Rig, device: DeviceInfo) -> Plan:
             rig.driver, device, playlist[0][1], limits, samples, delay_samples, playlist[1:]
         )
         target_of = output.target_of if settings.compensation else None
-        if settings.commands.wait_for_start:
-            output.pause()
     else:
         output = NoOutput(samples)
     models = {}

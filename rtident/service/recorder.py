@@ -66,8 +66,9 @@ class Recorder:
         def job() -> None:
             try:
                 self._writer.write_checkpoints(label, models)
-            except OSError as error:
-                written.set_exception(InputError(str(disk_error(self._writer.folder, error))))
+            except Exception as error:
+                problem = error if isinstance(error, OSError) else OSError(repr(error))
+                written.set_exception(InputError(str(disk_error(self._writer.folder, problem))))
                 raise
             written.set_result([checkpoint_path(Path(), name, label).as_posix() for name in models])
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
@@ -92,14 +93,14 @@ class _Run:
         async with AsyncExitStack() as cleanup:
             cleanup.callback(self._rig.driver.close)
             access, plan = await self._prepare(cleanup)
-            self._board = board = StatusBoard(self._rig, plan, self._run_id)
+            self._board = board = StatusBoard(self._rig, plan, self._run_id, self._stop)
             capacity = _OUTBOX_MESSAGES if plan.device.paced else _UNPACED_OUTBOX_ESTIMATES
             outbox = Outbox(
                 plan.device.rate_hz, capacity * len(plan.models), _OUTBOX_MESSAGES * len(plan.models)
             )
             publisher = Publisher(access, self._rig.settings.name, outbox, board.will, self._on_broker_event)
             cleanup.push_async_callback(publisher.close)
-            desk = Desk(self._rig, plan, publisher, lambda: self._publish_state(publisher))
+            desk = Desk(self._rig, plan, publisher, self._stop, partial(self._publish_state, publisher))
             publisher.set_state("status", board.starting())
             await publisher.check_first_attempt()
             try:
@@ -187,7 +188,9 @@ class _Run:
         meter = HealthMeter(plan, pipeline, recorder, outbox, publisher)
         self._pipeline = pipeline
         await publisher.flush(0.2)
-        self._board.follow(sampler.steering, pipeline)
+        self._board.follow(sampler, pipeline)
+        loop = asyncio.get_running_loop()
+        sampler.steering.on_rest = lambda: loop.call_soon_threadsafe(self._publish_status, publisher)
         self._publish_status(publisher)
         desk.open(sampler.steering, pipeline)
         publisher.pause_s = 0.0 if plan.device.paced else _UNPACED_PAUSE_S
@@ -245,9 +248,10 @@ class _Run:
             recorder.finish()
         return outcome()
 
-    def _publish_state(self, publisher: Publisher) -> None:
+    def _publish_state(self, publisher: Publisher, with_models: bool = True) -> None:
         if self._pipeline:
-            self._publish_models(self._pipeline, publisher)
+            if with_models:
+                self._publish_models(self._pipeline, publisher)
             self._publish_status(publisher)
 
     def _publish_models(self, pipeline: Pipeline, publisher: Publisher) -> None:

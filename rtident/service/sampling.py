@@ -70,7 +70,8 @@ class Sampler:
         if output.ramp_down_sample is not None and not self._ramp_down_noted:
             self._ramp_down_noted = True
             pipeline.timeline.add(
-                Change(output.ramp_down_sample, Action.RAMP_DOWN, "the ramp to the safe level begins")
+                Change(output.ramp_down_sample, Action.RAMP_DOWN, "the ramp to the safe level begins"),
+                pipeline.next_sample,
             )
         block = self._aligner.align(block)
         if output.end_sample is not None and block.end_sample > output.end_sample:

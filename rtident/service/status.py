@@ -8,11 +8,12 @@ from rtident.rig.load import Rig
 from rtident.rig.models import tuning_of
 from rtident.service.pipeline import Pipeline
 from rtident.service.plan import Plan
-from rtident.service.steering import Steering
+from rtident.service.sampling import Sampler
+from rtident.service.signals import StopRequest
 
 
 class StatusBoard:
-    def __init__(self, rig: Rig, plan: Plan, run_id: str) -> None:
+    def __init__(self, rig: Rig, plan: Plan, run_id: str, stop: StopRequest) -> None:
         self.facts: dict[str, Any] = {
             "rig": rig.settings.name,
             "run_id": run_id,
@@ -23,11 +24,12 @@ class StatusBoard:
             "models": list(plan.models),
             "settings": rig.in_force() | {"models": {name: tuning_of(m) for name, m in plan.models.items()}},
         }
-        self._run: tuple[Steering, Pipeline] | None = None
+        self._run: tuple[Sampler, Pipeline] | None = None
+        self._stop = stop
         self._last: dict[str, Any] = {}
 
-    def follow(self, steering: Steering, pipeline: Pipeline) -> None:
-        self._run = steering, pipeline
+    def follow(self, sampler: Sampler, pipeline: Pipeline) -> None:
+        self._run = sampler, pipeline
 
     def starting(self) -> dict[str, Any]:
         return _stamped(self._content("starting", "preparing the run"))
@@ -35,10 +37,15 @@ class StatusBoard:
     def if_changed(self) -> dict[str, Any] | None:
         """While sampling."""
         assert self._run
-        if self._run[0].applied.driving:
-            content = self._content("running", "sampling")
-        else:
+        applied = self._run[0].steering.applied
+        if faults := self._run[0].faults:
+            content = self._content("fault", f"ramping down: {faults[0]}")
+        elif applied.at_rest:
             content = self._content("stopped", "the drive rests at the safe level until the command start")
+        elif self._stop.reason or not applied.driving:
+            content = self._content("running", "ramping down")
+        else:
+            content = self._content("running", self._run[1].stage)
         changed, self._last = content != self._last, content
         return _stamped(content) if changed else None
 
@@ -58,11 +65,11 @@ class StatusBoard:
         } | self.facts
         if not self._run:
             return content | {"learning": dict.fromkeys(self.facts["models"], False)}
-        steering, pipeline = self._run
+        sampler, pipeline = self._run
         settings = self.facts["settings"] | {
             "models": {name: tuning_of(m) for name, m in pipeline.models.items()}
         }
-        if excitation := steering.applied.excitation:
+        if excitation := sampler.steering.applied.excitation:
             settings["excitation"] = excitation
         return content | {"learning": pipeline.learning, "settings": settings}
 

@@ -25,15 +25,21 @@ class Applied:
     """What is in force. Replaced as a whole, because other threads read it."""
 
     driving: bool
+    at_rest: bool  # not driving, and the ramp-down has been played
     excitation: dict[str, Any] | None = None  # if a command has changed it
 
 
 class Steering:
     def __init__(self, plan: Plan, pipeline: Pipeline, stop: StopRequest) -> None:
-        self.applied = Applied(driving=not plan.waits_for_start)
+        self.applied = Applied(driving=True, at_rest=False)
+        self.on_rest: Callable[[], object] = lambda: None  # called on the sampling thread
+        self._rest_sample = 0
         self._pipeline, self._stop, self._output, self._waveform = pipeline, stop, plan.output, plan.waveform
         self._emergency_noted = False
         self._jobs: deque[tuple[Job, Future[int]]] = deque()
+        if plan.waits_for_start:
+            self.stop()
+            self.applied = replace(self.applied, at_rest=not plan.output.found_live)
 
     def submit(self, job: Job, *, halts: bool = False) -> Future[int]:
         """From any thread. A halt may exceed the bound by a little, so that others cannot crowd it out."""
@@ -43,6 +49,12 @@ class Steering:
         return future
 
     def run_jobs(self, *, ending: bool) -> None:
+        if (
+            not (self.applied.driving or self.applied.at_rest)
+            and self._pipeline.next_sample >= self._rest_sample
+        ):
+            self.applied = replace(self.applied, at_rest=True)
+            self.on_rest()
         while self._jobs:
             job, future = self._jobs.popleft()
             try:
@@ -51,6 +63,9 @@ class Steering:
                 future.set_result(job())
             except InputError as refusal:
                 future.set_exception(refusal)
+            except BaseException as error:  # the run ends, and its end waits for this answer
+                future.set_exception(RuntimeError(repr(error)))
+                raise
 
     def refuse_waiting(self) -> None:
         """Once sampling has ended."""
@@ -77,9 +92,8 @@ class Steering:
         if not self.applied.driving:
             return self._pipeline.next_sample
         self.applied = replace(self.applied, driving=False)
-        return self._log(
-            Change(output.pause(), Action.RAMP_DOWN, "stopped: the drive ramps to the safe level")
-        )
+        sample, self._rest_sample = output.pause()
+        return self._log(Change(sample, Action.PAUSE, "stopped: the drive ramps to the safe level"))
 
     def start(self) -> int:
         if self.applied.driving:
@@ -87,7 +101,7 @@ class Steering:
         assert self._waveform
         assert isinstance(self._output, QueuedOutput)
         sample = self._output.switch(self._waveform())
-        self.applied = replace(self.applied, driving=True)
+        self.applied = replace(self.applied, driving=True, at_rest=False)
         return self._log(Change(sample, Action.EXCITE, "started: the excitation fades in"))
 
     def excite(self, waveform: Waveform, settings: dict[str, Any]) -> int:
@@ -103,6 +117,8 @@ class Steering:
 
     def change_models(self, action: Action, model: str | None, values: dict[str, float] | None = None) -> int:
         message = f"{action} by a command" + (f": {json.dumps(values)}" if values else "")
+        if action is not Action.TUNE and isinstance(self._output, QueuedOutput):
+            self._output.cancel_validation()
         return self._log(Change(self._pipeline.next_sample, action, message, model, values))
 
     def _log(self, change: Change) -> int:

@@ -12,7 +12,7 @@ class Timeline:
         self.stretches = Stretches(schedule)
         self._planned, self._schedule = list(schedule), schedule
 
-    def add(self, change: Change) -> None:
+    def add(self, change: Change, next_sample: int) -> None:
         """Anything but a tuning ends a schedule: what follows would not be what it was meant to judge."""
         if change.action is not Action.TUNE:
             self.stretches.end_at(change.sample)
@@ -22,7 +22,7 @@ class Timeline:
             self._planned = [one for one in self._planned if one not in overtaken]
             for one in overtaken:
                 if one.action is Action.RESUME:  # or the models would stay settling for good
-                    self._insert(replace(one, sample=change.sample))
+                    self._insert(replace(one, sample=next_sample))
         self._insert(change)
 
     def take_due(self, end_sample: int) -> list[Change]:

@@ -75,6 +75,13 @@ def hdf5_table(path):
         file["log"] = np.rec.fromarrays([1e3 * TIME, DRIVE, MEASURED], names="time_ms,drive,measured")
 
 
+def hdf5_packed(path):
+    with h5py.File(path, "w") as file:
+        file["dt"], file["drive"], file["measured"] = 2.0, DRIVE, np.arange(300, dtype="i2")
+        file["dt"].attrs["units"] = "ms"
+        file["measured"].attrs.update({"scale_factor": 0.5, "add_offset": 3.0})
+
+
 def control_desk(path):
     def struct(*rows):
         return np.array(list(rows), [("Name", object), ("Data", object), ("Unit", object)])
@@ -308,3 +315,19 @@ def test_a_sheets_empty_last_cell_is_a_missing_value(tmp_path):
     workbook(path := tmp_path / "a.xlsx", [["t", "drive", "measured"], *ROWS[:9], ROWS[9][:2], *ROWS[10:]])
     record = open_record(path, dict(zip(NAMED, NAMED, strict=True)), None)
     assert (record.samples, "'measured' has no usable value at row 13" in record.notes) == (300, True)
+
+
+def test_packed_numbers_and_a_steps_unit(tmp_path):
+    hdf5_packed(path := tmp_path / "a.h5")
+    record = open_record(path, dict(zip(NAMED, NAMED, strict=True)), None)
+    assert (record.rate_hz, values(record)[1][:3]) == (500, [3, 3.5, 4])
+
+
+def test_cleared_rows_in_a_sheet_are_noted(tmp_path):
+    workbook(path := tmp_path / "a.xlsx", [["t", *NAMED], *ROWS[:9], [], [], *ROWS[9:]])
+    assert "2 rows of empty cells" in str(open_record(path, dict(zip(NAMED, NAMED, strict=True)), None).notes)
+
+
+def test_an_unnamed_time_is_not_suggested_as_the_drive(tmp_path):
+    np.save(tmp_path / "bare.npy", np.array(ROWS))
+    assert "--drive 2 --measured 3" in cli("inspect", tmp_path / "bare.npy").stdout

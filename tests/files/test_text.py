@@ -339,3 +339,66 @@ def test_the_scanner_rounds_as_python_does(style, delimiter):
 def test_the_scanner_is_right_or_gives_up(cells):
     found = plain.parse_text(",".join(cells) + "\n", layout.detect_layout(["1.5,2.5"], None), [0, 1])
     assert found is None or found[:, 0].tolist() == [float(cell) for cell in cells if cell.strip()]
+
+
+def test_lost_rows_are_not_taken_for_rounding(tmp_path):
+    def record_without(rows, rate_hz=None):
+        return read(
+            tmp_path, timed("t (s)", np.delete(np.arange(1200) / 1000, rows).tolist()), rate_hz=rate_hz
+        )
+
+    scattered, regular = record_without([230, 490, 710, 980]), np.arange(50, 1200, 100)
+    assert (scattered.rate_hz, len(list(scattered.blocks()))) == (1000, 5)
+    assert "give --rate 1000" in record_without(regular).notes[0]
+    assert len(list(record_without(regular, 1000).blocks())) == 13
+
+
+def test_two_signals_with_different_times_are_refused(tmp_path):
+    rows = "".join(f"{i / 100},1.5,{i / 50},2.5\n" for i in range(30))
+    with pytest.raises(InputError, match="different times, in columns 1 and 3"):
+        read(tmp_path, "t (s),drive,t (s),measured\n" + rows, rate_hz=None)
+
+
+@pytest.mark.parametrize(
+    ("head", "rate_hz"),
+    [
+        ("Sample rate: 10 000 Hz", 1e4),
+        ("Sample Rate,10\nSample Rate Unit,kHz", 1e4),
+        ("Horizontal Units,ms\nSample Interval,0.5", 2000),
+        ("Sample Interval,CH1:1.0E-03 CH2:1.0E-03", 1000),
+        ("Sample rate: 12,500 Hz", None),
+        ("Frequency: 40 Hz", None),
+    ],
+)
+def test_a_rate_in_the_metadata(tmp_path, head, rate_hz):
+    content = f"{head}\ndrive,measured\n{BODY}"
+    if rate_hz:
+        assert read(tmp_path, content, rate_hz=None).rate_hz == rate_hz
+    else:
+        with pytest.raises(InputError, match="--rate"):
+            read(tmp_path, content, rate_hz=None)
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "columns"),
+    [
+        ("Time,Drive,Measured,F,T,RH\nms,V,um,N,°C,%", "{t},{a},{b},1,2,3", ("drive", "measured")),
+        ("Time (milliseconds),Drive,Measured", "{t},{a},{b}", ("drive", "measured")),
+        ('"t (ms)" "drive" "measured"', '"{i}" {t} {a} {b}', ("drive", "measured")),
+        ("t (ms),Drive,Measured\nRange,10,10\nOffset,0,0", "{t},{a},{b}", ("drive", "measured")),
+        ("Sample rate: 10 kHz\n0,1", "{a},{b}", ("01", "02")),
+    ],
+)
+def test_headers_of_other_programs(tmp_path, head, row, columns):
+    body = "".join(row.format(i=i + 1, t=i / 10, a=i % 7 + 0.25, b=i % 5 + 0.75) + "\n" for i in range(80))
+    record = read(tmp_path, f"{head}\n{body}", *columns, rate_hz=None)
+    assert (record.samples, record.rate_hz, [signal[0] for signal in values(record)]) == (
+        80,
+        1e4,
+        [0.25, 0.75],
+    )
+
+
+def test_a_remark_beside_the_table_and_an_overload_sign(tmp_path):
+    record = read(tmp_path, "drive,measured\n" + BODY + "1.5,∞,,Max,9\n" + BODY)
+    assert (record.samples, np.isnan(values(record)[1][100])) == (201, True)

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from rtident.base.block import Action, Block
@@ -41,6 +41,7 @@ def test_even_the_shortest_run_has_a_frozen_score(samples):
 
 
 @given(st.lists(st.integers(1, 5999), max_size=15, unique=True))
+@example([3])
 def test_block_size_changes_nothing_even_across_recoveries(cuts):
     block = sim_block(tones_v(0.6), changes=(Change(at_s=0.3, offset_um=400),))
     block.drive[:3], block.measured[900] = np.nan, np.inf

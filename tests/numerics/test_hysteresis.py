@@ -198,3 +198,16 @@ def test_settings_of_another_kind_are_refused():
         fit([0, 1.0], [0, 1.0], settings={"taps": 3})
     with pytest.raises(rtident.InputError, match="kind hysteresis, not efln-isr"):
         rtident.fit([0, 1.0], [0, 1.0], 1e4, models=["efln-isr"], warm_start=learnt_model())
+
+
+def test_a_validation_at_rest_shows_nothing():
+    block = sim_block(np.append(rich_v(0.5), np.full(3000, 60.0)))
+    verdict = fit(block.drive, block.measured, validate=0.3).verdict
+    assert (verdict.grade, "hardly moves" in verdict.warnings[-1]) == ("poor", True)
+
+
+def test_a_spike_in_the_drive_sets_neither_range_nor_band():
+    block = sim_block(rich_v(1))
+    block.drive[3000], block.drive[9000] = 2000, 1e6
+    verdict = fit(block.drive, block.measured, validate=0.3).verdict
+    assert (verdict.drive_range[1] <= 135, verdict.band_hz[1] < 150, verdict.linear_rmse < 2) == (True,) * 3

@@ -1,6 +1,8 @@
 """Steering a run over a real broker."""
 
+import asyncio
 import json
+import threading
 import time
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -13,10 +15,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rtident
+from rtident.base.block import Action, Change
 from rtident.mqtt.embedded import EmbeddedBroker
+from rtident.mqtt.publisher import Publisher
 from rtident.mqtt.requests import COMMANDS, Gate
 from rtident.mqtt.schemas import schemas
 from rtident.rig.load import build_rig
+from rtident.rig.schedule import Schedule
+from rtident.service.desk import Desk
+from rtident.service.steering import Steering
+from rtident.service.timeline import Timeline
 from tests.fakes.rigs import PHYSICS
 from tests.support.brokers import wait_until
 from tests.support.remote import BOTH_MODELS, Operator, running
@@ -57,8 +65,11 @@ def test_every_command_acts_and_the_run_still_replays_exactly(steered, tmp_path)
         operator.do("reset", model="hysteresis")
         assert not any(operator.on("model/hysteresis")[-1]["weights"])
         stopped_at = operator.do("stop")["sample"]
-        assert (operator.status()["state"], operator.status()["ended"]) == ("stopped", False)
-        operator.wait_for_sample(stopped_at + 1000)
+        operator.wait_for_state("stopped")
+        assert [status["reason"] for status in operator.on("status")].count("ramping down") >= 1
+        assert (operator.status()["ended"], operator.indices()[-1] > stopped_at + 2000) == (False, True)
+        rested = operator.do("save", model="efln-isr")["files"]
+        operator.do("freeze", model="efln-isr")
         started_at = operator.do("start")["sample"]
         assert "running already" in operator.ask("start")["error"]
         operator.wait_for_sample(started_at + 3000)
@@ -67,6 +78,9 @@ def test_every_command_acts_and_the_run_still_replays_exactly(steered, tmp_path)
     assert (summary["reason"], summary["lost_samples"]) == ("emergency stop", 0)
     assert events(tmp_path / "run", "ramp_down")[-1]["sample"] == pressed_at
     assert pressed_at - events(tmp_path / "run", "emergency_stop")[0]["sample"] <= 2000
+    assert rtident.load_model(tmp_path / "run" / rested[0]) == rtident.load_model(
+        tmp_path / "run/models/efln-isr/latest.json"
+    )
     channels = recorded(tmp_path / "run")
     drive_v = channels["drive"]
     if not summary["held_samples"]:  # a late host shifts the output
@@ -137,10 +151,11 @@ def test_bad_requests_are_refused_and_disturb_nothing(steered, tmp_path):
         operator.publish('{"command": "stop"}')
         wait_until(lambda: len(operator.raw("reply")) == answered + 305)
         assert sum("too many" in reply.get("error", "") for reply in operator.on("reply")) > 200
-        assert operator.status()["state"] == "stopped"
+        operator.wait_for_state("stopped")
     assert (summary["state"], summary["lost_samples"]) == ("stopped", 0)
     assert {event["kind"] for event in events(tmp_path / "run")} <= {
         "resume",
+        "pause",
         "ramp_down",
         "stopped",
         "underflow",
@@ -186,6 +201,72 @@ def test_a_command_takes_over_from_a_schedule(steered):
         assert operator.do("save")
         assert operator.on("model/efln-isr")[-1]["trained_samples"] > 3000
     assert "verdict" not in summary["models"]["efln-isr"]
+
+
+def test_commands_keep_their_order_and_a_stop_cancels_a_waiting_start(steered, monkeypatch):
+    build = Desk._build
+    monkeypatch.setattr(Desk, "_build", lambda *arguments: time.sleep(0.4) or build(*arguments))
+    with steered(commands={"wait_for_start": True}) as (operator, _):
+
+        def at_once(*commands):
+            for identity, command in commands:
+                fields = {"excitation": SINE} if command == "excite" else {}
+                operator._client.publish(
+                    "rtident/bench/command", json.dumps({"id": identity, "command": command} | fields)
+                )
+
+        at_once((1, "excite"), (2, "start"), (3, "stop"))
+        assert "a stop came after it" in operator.reply_to(2)["error"]
+        at_once((4, "excite"), (5, "start"))
+        operator.wait_for_sample(operator.reply_to(5)["sample"] + 3000)
+        assert 40 < max(operator.joined("drive")) <= 50
+
+
+def test_a_stop_before_the_start_keeps_the_output_still(broker, tmp_path, monkeypatch):
+    stopped, check = threading.Event(), Publisher.check_first_attempt
+
+    async def linger(publisher):
+        await check(publisher)
+        await asyncio.to_thread(stopped.wait, 30)
+
+    monkeypatch.setattr(Publisher, "check_first_attempt", linger)
+    with Operator(broker.port) as operator, running(broker.url, tmp_path / "run") as summary:
+        operator.wait_for_state("starting")
+        operator.do("emergency_stop")
+        stopped.set()
+        operator.wait_for_state("stopped")
+    assert summary["samples"] == 0
+
+
+def test_a_command_that_crashes_is_answered_and_ends_the_run(steered, monkeypatch):
+    monkeypatch.setattr(Steering, "change_models", lambda *_: 1 / 0)
+    with steered() as (operator, summary):
+        assert "ZeroDivisionError" in operator.ask("freeze")["error"]
+    assert summary["state"] == "fault"
+
+
+def test_two_runs_of_one_name_take_only_stops(steered, broker, tmp_path):
+    with steered() as (operator, _):
+        first_id = operator.status()["run_id"]
+        with running(broker.url, tmp_path / "twin"):
+            wait_until(
+                lambda: [status["run_id"] == first_id for status in operator.on("status")][2:].count(True)
+            )
+            wait_until(lambda: not operator.ask("resume")["ok"])
+        wait_until(
+            lambda: (
+                any(status["ended"] for status in operator.on("status")) and not operator.status()["ended"]
+            )
+        )
+        operator.do("freeze")
+
+
+def test_a_freeze_after_a_stop_is_not_undone_by_the_schedule():
+    timeline = Timeline(Schedule().changes(100_000))
+    timeline.take_due(1000)
+    timeline.add(Change(3000, Action.PAUSE), 1000)
+    timeline.add(Change(1500, Action.FREEZE), 1500)
+    assert [change.action for change in timeline.take_due(10**6)] == ["resume", "freeze", "pause"]
 
 
 def test_send(steered, broker):

@@ -36,7 +36,7 @@ function connect() {
 
 function showServerLost() {
   panel.showBanner("lost", "DISCONNECTED", "The dashboard's server does not answer. The state of the rig is unknown.");
-  panel.enableControls({}, "lost");
+  if (socket.readyState !== WebSocket.OPEN) panel.enableControls({}, "lost");  // while open, a stop may get through
 }
 
 const askState = () => send({ask: "state", rig});

@@ -66,7 +66,7 @@ export function judge({trouble, status, silent_s: silentS}) {
   if (silentS > STALE_S) return ["lost", "STALE", `No samples for ${Math.round(silentS)} s. The drive may still be on.`];
   if (state === "stopped") return ["stopped", "STOPPED", reason];
   if (state !== "running") return ["none", "UNKNOWN", reason];
-  return ["running", "RUNNING", `${status.device} at ${figure(status.rate_hz)} Hz`];
+  return ["running", "RUNNING", `${status.device} at ${figure(status.rate_hz)} Hz${reason === "sampling" ? "" : `: ${reason}`}`];
 }
 
 export function enableControls({controls, status}, kind) {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from rtident.base.block import Floats
 from rtident.base.errors import InputError
 from rtident.base.progress import Progress, ignore_progress
 from rtident.files.source import MAX_CHANNEL_SAMPLES, Channel, Source, split_unit
-from rtident.files.stated_rate import stated_rate_hz
+from rtident.files.stated_rate import is_rate_label, stated_rate_hz, unit_of_rate
 
 MAX_DEPTH, MAX_ITEMS, _MAX_COLUMNS = 16, 20_000, 256
 _DATA_KEYS, _NAME_KEYS, _UNIT_KEYS = ("data", "values"), ("name", "label"), ("unit", "units", "unit_string")
+_SCALE_KEYS, _OFFSET_KEYS = ("scale_factor", "yinc"), ("add_offset", "yorg")
 
 
 class Arrays(Source):
@@ -53,6 +55,12 @@ class Arrays(Source):
         """From the nearest group around it that states any; failing that, from wherever one is stated."""
         around = [group for group in self._rates_hz if f"{channel.path}/".startswith(f"{group}/".lstrip("/"))]
         groups = [max(around, key=len)] if around else list(self._rates_hz)
+        if (
+            not around
+            and groups
+            and (note := f"a rate is stated only in {groups[0]!r}, apart from the channels") not in self.notes
+        ):
+            self.notes.append(note)
         return tuple(dict.fromkeys(rate for group in groups for rate in self._rates_hz[group]))
 
     def _walk(self, node: Any, path: tuple[str, ...], facts: Mapping[str, Any]) -> None:
@@ -64,7 +72,7 @@ class Arrays(Source):
             )
         attributes = {str(key).lower(): value for key, value in getattr(node, "attrs", {}).items()}
         for key, value in attributes.items():
-            self._note_rate(path, key, value)
+            self._note_rate(path, key, value, _unit_of_rate(attributes))
         if isinstance(node, Mapping):
             self._walk_mapping(node, path)
         elif isinstance(node, list):
@@ -88,31 +96,41 @@ class Arrays(Source):
             name = _text(facts, _NAME_KEYS)
             self._walk(values, (*base[:-1], name) if name else path, facts)
             return
+        packing = {key: node[keys[key]] for key in (*_SCALE_KEYS, *_OFFSET_KEYS) if key in keys}
+        texts = {key: value for key in keys if "unit" in key and isinstance(value := node[keys[key]], str)}
         for key in node:
-            self._walk(node[key], (*path, str(key)), {})
+            unit = _unit_of_rate(texts) if is_rate_label(str(key)) else ""
+            self._walk(
+                node[key],
+                (*path, str(key)),
+                (packing if key == data else {}) | ({"unit": unit} if unit else {}),
+            )
 
-    def _note_rate(self, path: tuple[str, ...], label: str, value: Any) -> None:
+    def _note_rate(self, path: tuple[str, ...], label: str, value: Any, unit: str) -> None:
         is_number = np.size(value) == 1 and np.asarray(value).dtype.kind in "iuf"
-        if is_number and (rate_hz := stated_rate_hz(label, float(np.asarray(value).item()))):
+        number = float(np.asarray(value).item()) if is_number else 0.0
+        if rate_hz := stated_rate_hz(label, number, unit) or stated_rate_hz(label, number):
             self._rates_hz.setdefault("/".join(path), []).append(rate_hz)
 
     def _add_array(self, array: Any, path: tuple[str, ...], facts: Mapping[str, Any]) -> None:
         shape = getattr(array, "shape", ()) or ()
         lengths, title, group = [n for n in shape if n != 1], "".join(path[-1:]), "/".join(path[:-1])
         kind = array.dtype.kind if hasattr(array, "dtype") else "f"
-        if kind not in "biufc" or 0 in lengths:
+        if kind not in "biufcmM" or 0 in lengths:
             return
         if not lengths:
-            self._note_rate(path[:-1], title, array[()] if hasattr(array, "dtype") else array)
+            self._note_rate(
+                path[:-1], title, array[()] if hasattr(array, "dtype") else array, _text(facts, _UNIT_KEYS)
+            )
         elif kind == "c" or len(lengths) > 2 or (len(lengths) == 2 and min(lengths) > _MAX_COLUMNS):
             self.notes.append(f"{'/'.join(path)!r} was left out: it is complex, or no table of channels")
         else:
-            name, unit = split_unit(title, _text(facts, _UNIT_KEYS))
+            name, unit = split_unit(title, "s" if kind in "mM" else _text(facts, _UNIT_KEYS))
             channel = Channel(title, name, unit, True, group, max(lengths))
             for number, index in _columns(shape):
                 titled = f"{title}[{number}]" if title else ""
                 one = replace(channel, title=titled, name=titled) if number else channel
-                self.add(one, lambda index=index: array[index])  # type: ignore[misc]
+                self.add(one, partial(_load, array, index, facts if kind in "iu" else {}))
 
 
 class _Field:
@@ -124,6 +142,22 @@ class _Field:
 
     def __getitem__(self, index: Any) -> Any:
         return self._array[self._name][index]
+
+
+def _load(array: Any, index: tuple[Any, ...], facts: Mapping[str, Any]) -> Any:
+    """Whole numbers may be packed, with a scale and an offset among their facts."""
+    values = array[index]
+    if values.dtype.kind in "mM":
+        return (values - values.ravel()[0]) / np.timedelta64(1, "s")
+    scale, offset = (
+        next((float(np.asarray(facts[key]).item()) for key in keys if key in facts), usual)
+        for keys, usual in ((_SCALE_KEYS, 1.0), (_OFFSET_KEYS, 0.0))
+    )
+    return values if (scale, offset) == (1, 0) else values * np.float64(scale) + offset
+
+
+def _unit_of_rate(facts: Mapping[str, Any]) -> str:
+    return unit_of_rate((key, _text(facts, (key,))) for key in facts)
 
 
 def _columns(shape: tuple[int, ...]) -> Iterable[tuple[int, tuple[Any, ...]]]:

@@ -77,8 +77,8 @@ def _as_table(sheet: Any, max_rows: int, decimal: DecimalMark | None) -> Table:
             raise InputError(f"the sheet has over {_MAX_COLUMNS} columns. Put one sample on each row")
         line = "\t".join(_cell(value, decimal) for value in row[:_MAX_COLUMNS]).rstrip("\t")
         width = max(width, line.count("\t"))
-        lines.append(line and line + "\t" * (width - line.count("\t")))  # a row's last cells may be empty
-    text = "\n".join([*lines, ""])
+        lines.append(line + "\t" * (width - line.count("\t")))  # a row's last cells may be empty
+    text = "\n".join(lines).rstrip("\t\n") + "\t" * width + "\n"
     return _Sheet(io.StringIO(text), len(text), decimal)
 
 

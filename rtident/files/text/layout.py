@@ -15,7 +15,8 @@ SPACES = " "
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _PROBE_LINES = 60
-_COMMENT = re.compile(r"\s*(#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|%|//)")
+_MAX_UNIT_CHARACTERS = 6
+_COMMENT = re.compile(r"^\s*(#(?!N/A|NV|NUM!|DIV/0!|VALUE!)|%|//)")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ def detect_layout(lines: list[str], decimal: DecimalMark | None) -> Layout:
     while first_row and _has_settings_beside(rows[first_row - 1], kinds):
         first_row -= 1
     first_row = _include_odd_rows(rows, first_row, kinds)
+    first_row += _is_counting_header(rows[first_row : first_row + _PROBE_LINES])
     titles, units = _find_header(lines[:first_row], delimiter, kinds)
     above = [row for row in rows[:first_row] if row]
     if delimiter == "," and not titles and above and _could_be_fractions(rows[first_row:], len(above[-1])):
@@ -71,7 +73,7 @@ def detect_layout(lines: list[str], decimal: DecimalMark | None) -> Layout:
     described = [[" ".join(row)] for row in described] if delimiter == SPACES else described
     described += [row for row in rows[first_row : first_row + _PROBE_LINES] if "text" in map(_kind, row)]
     skipped = max(len(above) - bool(titles) - bool(units), 0)
-    return Layout(delimiter, with_metadata(channels, described, style), first_row, style, skipped)
+    return Layout(delimiter, with_metadata(channels, described, delimiter, style), first_row, style, skipped)
 
 
 def could_be_decimal_commas(layout: Layout, lines: list[str]) -> bool:
@@ -129,6 +131,18 @@ def _is_data(row: list[str], kinds: list[str]) -> bool:
     return not has_text and ("number", "number") in pairs and len(row) >= len(kinds) - kinds.count("text")
 
 
+def _is_counting_header(rows: list[list[str]]) -> bool:
+    """pandas heads unnamed columns 0, 1, and so on. Above fractions in each of them, that is no sample."""
+    counted = [(i, cell) for i, cell in enumerate(rows[0]) if cell]
+    below = [row for row in rows[1:] if len(row) == len(rows[0])]
+    return (
+        len(counted) > 1
+        and len(below) > 2
+        and [cell for _, cell in counted] == [str(number) for number in range(len(counted))]
+        and all(not row[i].strip().lstrip("-").isdigit() for row in below for i, _ in counted)
+    )
+
+
 def _has_settings_beside(row: list[str], kinds: list[str]) -> bool:
     """Some scopes write them beside the first samples, in columns that are empty further down."""
     samples = [cell for cell, kind in zip(row, kinds, strict=False) if kind == "number"]
@@ -140,6 +154,9 @@ def _include_odd_rows(rows: list[list[str]], first_row: int, kinds: list[str]) -
     """Move the start up over samples that do not look like the rest, so that they are read or reported."""
     above = [index for index in reversed(range(first_row)) if rows[index]]
     odd = list(takewhile(lambda index: _may_be_sample(rows[index], kinds), above))
+    labels = [rows[index][0] for index in odd if kinds[0] == "number" and _kind(rows[index][0]) == "text"]
+    if len(set(labels)) == len(labels) == len(odd) > 1:  # settings, with a value for each channel
+        return first_row
     under_header = len(above) > len(odd) and len(rows[above[len(odd)]]) >= len(kinds)
     if not (under_header or len(odd) > 2):
         odd = list(takewhile(lambda index: _is_surely_sample(rows[index], kinds), odd))
@@ -177,15 +194,28 @@ def _find_header(lines: list[str], delimiter: str, kinds: list[str]) -> tuple[li
         for row, comment in zip(rows, commented, strict=True)
         if row and (len(row) == len(kinds) if comment or delimiter == SPACES else len(row) >= len(kinds))
     ]
+    wide = [(row, comment) for row, comment in wide if not _is_setting(row)] or wide
+    if not wide and rows and len(rows[-1]) == len(kinds) - 1 > 1 and not any(map(is_number, rows[-1])):
+        return ["", *rows[-1]] if lines[-1].startswith('"') else [], []  # R gives its row names no title
     if len(wide) > 1 and _is_unit_row(last := wide[-1][0][: len(kinds)]):
         return wide[-2][0], [cell.strip("()[] ") for cell in last]
     rows = [row for row, comment in wide if not comment] or [row for row, _ in wide]
     return rows[-1] if rows else [], []
 
 
+def _is_setting(row: list[str]) -> bool:
+    """A label with values, unlike channels that are numbered 1, 2, 4."""
+    values = [cell for cell in row[1:] if cell]
+    channel_numbers = len(set(values)) == len(values) and all(cell in "123456789" for cell in values)
+    return row[0].endswith(":") or (bool(row[0]) and all(map(is_number, values)) and not channel_numbers)
+
+
 def _is_unit_row(cells: list[str]) -> bool:
     known = sum(bool(UNIT.fullmatch(cell.strip("()[] "))) for cell in cells if cell)
-    return all(cell[:1] in "([" for cell in cells) or 2 * known > sum(map(bool, cells))
+    short = all(len(cell) <= _MAX_UNIT_CHARACTERS and not is_number(cell) for cell in cells)
+    return (
+        all(cell[:1] in "([" for cell in cells) or 2 * known > sum(map(bool, cells)) or (short and known > 1)
+    )
 
 
 def _split_header(line: str, delimiter: str, width: int) -> list[str]:

@@ -8,14 +8,30 @@ from typing import Literal
 
 DecimalMark = Literal["point", "comma"]
 
-_MISSING = {"", "na", "n/a", "#n/a", "#nv", "#num!", "#div/0!", "#value!", "null", "none", "-", "--"}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "#num!",
+    "#div/0!",
+    "#value!",
+    "null",
+    "none",
+    "∞",
+    "-∞",
+    "+∞",
+    "-",
+    "--",
+}
 _CLEAN = str.maketrans({"−": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'", "\ufeff": None})
 _NUMBER_LIKE = re.compile(
     r"[+-]?(nan|inf|infinity|(\d+|\d{1,3}([ '.,]\d{3})+)?([.,]\d*)?(?<=[\d.])(e[+-]?\d+)?)"
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([ '{mark}]\d{{3}})+") for mark in ".,"}
 _CLOCK = re.compile(
-    r"\s*(?:[\d./-]+[ T])?(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)(?: ?[AP]M|Z|[+-]\d\d:?\d\d)?\s*"
+    r"\s*(?:[\d./-]+[ T]|\d+ days? )?(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)(?: ?[AP]M|Z|[+-]\d\d:?\d\d)?\s*"
 )
 
 

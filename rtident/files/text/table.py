@@ -154,7 +154,8 @@ class Table(Source):
             raise InputError(
                 f"line {number}, column 1: {cells[0].strip()[:40]!r} is not a number. Remove that line"
             )
-        if short or len(cells) > width:
+        beside = len(cells) > width + 1 and not cells[width].strip()  # a remark, set off by an empty column
+        if short or (len(cells) > width and not beside):
             raise InputError(
                 f"line {number} has {len(cells)} cells where the table has {width} columns: "
                 f"{line.strip()[:60]!r}. Correct or remove it"

@@ -36,11 +36,19 @@ class FilterLearner(Learner):
         own, steps = self._filter, self._steps
         if after_gap:
             self._filled, self._after_gap = False, True
-        if not self._filled and len(usable := np.flatnonzero(np.isfinite(u))):
-            own._rest_at(float(u[usable[0]]), known=not self._after_gap)
+        out, first = np.empty((4, len(u))), 0
+        if not self._filled:
+            first = int(np.append(np.isfinite(u), True).argmax())
+            out[:, :first] = np.nan
+            if first == len(u):
+                return out
+            own._rest_at(float(u[first]), known=not self._after_gap)
             self._filled = True
         own.mu_w, own.mu_q, own.lam = steps.mu_w * self.learning, steps.mu_q * self.learning, steps.lam
-        own._run(u, d, out := np.empty((4, len(u))), self._twin)
+        if first:
+            out[:, first:] = self.run(u[first:], d[first:], after_gap=False)
+        else:
+            own._run(u, d, out, self._twin)
         return out
 
     def hold(self) -> None:

@@ -50,13 +50,14 @@ def check_invertible(model: Model) -> HysteresisModel:
 
 
 class Compensator:
-    """Starts from rest at `start_drive`. The drive comes out `latency_samples` after its target goes in."""
+    """The drive comes out `latency_samples` after its target goes in."""
 
-    def __init__(self, model: HysteresisModel, start_drive: float) -> None:
+    def __init__(self, model: HysteresisModel, lead_in: Floats) -> None:
+        """`lead_in` is the drive so far, from rest at its first value."""
         self._model = model
-        self.start_target = float(Predictor(model).process(np.array([start_drive]))[0])
+        self.start_target = float(Predictor(model).process(lead_in)[-1])
         taps, self._pass_samples = _undo_dynamics(model)
-        self._passes = [_Pass(model, taps, start_drive, self.start_target) for _ in range(_PASSES)]
+        self._passes = [_Pass(model, taps, lead_in, self.start_target) for _ in range(_PASSES)]
         self._waiting = [np.full((2, self._pass_samples), self.start_target) for _ in range(_PASSES - 1)]
         self.latency_samples = _PASSES * self._pass_samples
 
@@ -110,7 +111,7 @@ def compensate_pieces(model: HysteresisModel, targets: Iterable[Floats]) -> Iter
     for piece in filter(len, targets):
         if len(bad := np.flatnonzero(~(abs(piece) < 1e30))):
             raise InputError(f"the target has no usable value at sample {done + bad[0]:,}. Fill it in")
-        compensator = compensator or Compensator(model, _drive_at_rest(model, piece[0]))
+        compensator = compensator or Compensator(model, np.array([_drive_at_rest(model, piece[0])]))
         waiting = np.concatenate([waiting, piece])
         yield from advance(compensator, piece)
     if compensator:
@@ -131,17 +132,19 @@ def _drive_at_rest(model: HysteresisModel, target: float) -> float:
 
 
 class _Pass:
-    def __init__(self, model: HysteresisModel, taps: Floats, start_drive: float, start_target: float) -> None:
+    def __init__(self, model: HysteresisModel, taps: Floats, lead_in: Floats, start_target: float) -> None:
         self.shortfall = 0.0  # the largest so far, normalised
         self.predictor = Predictor(model)
-        self.predictor.process(np.array([start_drive]))
+        self.predictor.process(lead_in)
         self._scaling = scaling = model.scaling
         self._taps, self._line = taps, np.full(len(taps) - 1, start_target)
         self._sign = math.copysign(1, characterise(model).gain)
         self._weights, self._bounds = self._sign * slow_weights(model), drive_bounds(model)
         self._shares = terms.creep_shares(model.rate_hz, start_fades=False)
-        self._state, self._u = np.empty(terms.STATES), scaling.normalise_drive(start_drive)
-        terms.rest(self._state, scaling.zero_drive, self._u)
+        u = scaling.normalise_drive(lead_in)
+        self._state, self._u = np.empty(terms.STATES), u[-1]
+        terms.rest(self._state, scaling.zero_drive, u[0])
+        terms.expand(u, self._state, self._shares, np.empty((len(u), terms.COUNT)))
 
     def drive_for(self, target: Floats) -> Floats:
         scaling, line = self._scaling, np.concatenate([self._line, target])
