@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import paho.mqtt.client as mqtt
@@ -26,6 +26,17 @@ from benchmarks.common import (
 from tests.support.browser import chromium, open_page
 
 RIG = SIM_RIG.format(paced="true") + "[models.efln-isr]\n[models.hysteresis]\n"
+BARE_LOOP = """
+import time
+from rtident.service.priority import raised_priority
+late_s = 0
+with raised_priority():
+    for _ in range(2500):
+        began = time.monotonic()
+        time.sleep(0.01)
+        late_s = max(late_s, time.monotonic() - began - 0.01)
+print(round(1e3 * late_s))
+"""
 
 
 @contextmanager
@@ -83,18 +94,21 @@ def one_page(folder, port, minutes):
 
 
 def crowd(folder, port):
+    """Starting a browser can hold up a whole machine, which a bare loop beside it shows."""
     stalled = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
     stalled.connect("127.0.0.1", port, keepalive=600)
     stalled.socket().setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     stalled.subscribe("rtident/#")  # and it never reads
-    service = start_rtident(folder, RIG, 90, port)
-    with dashboard(port) as (_, url), chromium() as browser:
-        pages = [open_page(browser, url) for _ in range(3)]
-        summary = summary_of(service)
-        print(
-            f"three pages ({[frames(page) for page in pages]} frames) and a stalled subscriber: "
-            f"{losses(summary)}"
-        )
+    with dashboard(port) as (_, url), ExitStack() as browsing:
+        with subprocess.Popen([sys.executable, "-c", BARE_LOOP], stdout=subprocess.PIPE, text=True) as bare:
+            service = start_rtident(folder, RIG, 25, port)
+            browser = browsing.enter_context(chromium())
+            pages = [open_page(browser, url) for _ in range(3)]
+            print(f"while a browser starts and opens three pages: {losses(summary_of(service))}")
+            print(f"a bare loop of the same priority woke up to {bare.communicate()[0].strip()} ms late")
+        before, summary = list(map(frames, pages)), summary_of(start_rtident(folder, RIG, 60, port))
+        drawn = [frames(page) - first for page, first in zip(pages, before, strict=True)]
+        print(f"three open pages ({drawn} frames) and a stalled subscriber: {losses(summary)}", flush=True)
     stalled.disconnect()
 
 

@@ -25,7 +25,7 @@ class HysteresisLearner(Learner):
         self._model, self._prior = model, np.array(model.weights)
         self._recursion = Recursion(model, model.dynamics, start_fades=not only_predicts)
         self._first_u: float | None = None
-        self._history = np.empty((2, 0 if only_predicts else _HISTORY_SAMPLES))
+        self._history = np.full((2, 0 if only_predicts else _HISTORY_SAMPLES), np.nan)
         self._samples = self._oldest = 0  # counted from the first usable drive
         self._search: Steps[None] | None = None
         self._outlier_size = 1.0
