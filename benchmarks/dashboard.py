@@ -30,7 +30,7 @@ BARE_LOOP = """
 import time
 from rtident.service.priority import raised_priority
 late_s = 0
-with raised_priority():
+with raised_priority(real_time=True):
     for _ in range(2500):
         began = time.monotonic()
         time.sleep(0.01)

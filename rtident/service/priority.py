@@ -10,8 +10,11 @@ _HIGH_PRIORITY_CLASS = 0x80
 
 
 @contextmanager
-def raised_priority() -> Iterator[None]:
-    """Where the system allows it. On Linux it holds for the calling thread alone."""
+def raised_priority(*, real_time: bool = False) -> Iterator[None]:
+    """Where the system allows it. On Linux it holds for the calling thread alone.
+
+    A nice value there counts only against the same session's programs; `real_time` counts against all.
+    """
     with ExitStack() as restore:
         if sys.platform == "win32":
             import ctypes
@@ -24,4 +27,11 @@ def raised_priority() -> Iterator[None]:
                 before = os.getpriority(os.PRIO_PROCESS, 0)
                 os.setpriority(os.PRIO_PROCESS, 0, min(before, _NICE))
                 restore.callback(os.setpriority, os.PRIO_PROCESS, 0, before)
+        if real_time and sys.platform == "linux":
+            with suppress(OSError):
+                if os.sched_getscheduler(0) & ~os.SCHED_RESET_ON_FORK == os.SCHED_OTHER:
+                    os.sched_setscheduler(0, os.SCHED_RR | os.SCHED_RESET_ON_FORK, os.sched_param(1))
+                    restore.callback(
+                        os.sched_setscheduler, 0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0)
+                    )
         yield

@@ -34,7 +34,7 @@ class Sampler:
         self._ramp_down_noted = self._tripped = False
 
     def run(self) -> None:
-        with raised_priority() if self._paced else nullcontext():
+        with raised_priority(real_time=True) if self._paced else nullcontext():
             try:
                 self._sample()
             except BaseException as error:

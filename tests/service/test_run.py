@@ -1,5 +1,7 @@
 import json
+import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import rtident
 from rtident.files.run_writer import RunWriter
 from rtident.rig.load import build_rig
 from rtident.service import recorder
+from rtident.service.priority import raised_priority
 from tests.support.brokers import Subscriber, wait_until
 from tests.support.running import events, recorded, run, sim_rig
 from tests.support.signals import rms
@@ -175,3 +178,18 @@ def test_a_slow_disk_ends_a_paced_run_and_slows_an_unpaced_one(tmp_path, monkeyp
     assert ("does not keep up" in summary["reason"]) == paced
     assert (summary["recorded_samples"] == 30_000) != paced
     assert len(recorded(tmp_path)["drive"]) == summary["recorded_samples"]
+
+
+def test_the_priority_is_given_back():
+    def now():
+        return os.getpriority(os.PRIO_PROCESS, 0), os.sched_getscheduler(0) & ~os.SCHED_RESET_ON_FORK
+
+    def raise_and_restore():
+        before = now()
+        with raised_priority(real_time=True):
+            assert now()[0] <= before[0]
+        return before, now()
+
+    with ThreadPoolExecutor(1) as thread:
+        before, after = thread.submit(raise_and_restore).result()
+    assert before == after

@@ -22,7 +22,7 @@ MAX_BYTES = 4 << 30
 _MAX_LINE_CHARACTERS = 20_000
 _HEAD_LINES = 1000
 _CHUNK_CHARACTERS = 1 << 19
-_LONG_FILE_CHARACTERS = 1 << 23  # from here on, compiling the scanner pays
+_LONG_FILE_CHARACTERS = 1 << 25  # from here on, compiling the scanner pays
 _TAIL_LINES = 60
 # LabVIEW can write its header anew before each segment of a measurement.
 _SEGMENT_HEADER = re.compile(r"(Channels|Notes)[\t,]")
