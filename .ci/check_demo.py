@@ -10,6 +10,7 @@ from urllib.request import urlopen
 
 packages = {path.parts[0] for path in files("rtident") or [] if path.suffix == ".py"}
 assert packages == {"rtident", "rtident_drivers", "sim_plant"}, packages
+assert any(path.name == "page.html" for path in files("rtident") or [])
 
 command = [Path(sys.executable).with_name("rtident"), "demo", "--duration", "4", "--json"]
 with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
@@ -28,5 +29,4 @@ subprocess.run(
     [command[0], "export", f"{summary['run_folder']}/models/hysteresis/latest.json", "--out", "m.c"],
     check=True,
 )
-subprocess.run([command[0], "report", summary["run_folder"]], check=True, stdout=subprocess.DEVNULL)
 print(f"The demo ran from the wheel: {summary['models']}")

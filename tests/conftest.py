@@ -31,8 +31,10 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True)
-def _ahead_of_other_tests(request):
+def _ahead_of_other_tests(request, monkeypatch):
     """A fake device and its driver stand for hardware, which does not wait for other processes."""
+    # Nor for the sampling thread, which at real-time priority would push a fake off its core.
+    monkeypatch.setattr("rtident.service.sampling.raised_priority", lambda real_time: raised_priority())
     with (
         raised_priority()
         if request.node.nodeid.startswith(("tests/drivers", "tests/cli/test_doctor"))
