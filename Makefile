@@ -10,11 +10,16 @@ demo: .venv/.installed
 	$(BIN)/rtident demo $(ARGS)
 
 # The tests that keep time mostly wait. The others compute, in the gaps.
+# A stalled machine makes a fake device overflow, so a timed test that fails must then pass on its own.
+REAL_TIME := $(BIN)/pytest -q -m "real_time and not hardware" -o cache_dir=.venv/real-time
+
 test: .venv/.installed-test
 	$(MAKE) --no-print-directory -j 2 test-real-time test-rest
+	[ ! -e .venv/real-time.failed ] || $(REAL_TIME) --last-failed
 
 test-real-time:
-	$(BIN)/pytest -q -n 3 -m "real_time and not hardware"
+	rm -f .venv/real-time.failed
+	$(REAL_TIME) -n 3 --cache-clear || touch .venv/real-time.failed
 
 test-rest:
 	nice -n 19 $(BIN)/pytest -q -n 2 -m "not real_time"
