@@ -27,6 +27,7 @@ def model_content(model: Model) -> dict[str, Any]:
     if (
         "tap_rate_hz" in content
         or "friction" in dynamics
+        or "large_signal" in content.get("dynamics", ())
         or dynamics.get("delay_samples", 0) > MAX_DELAY_SAMPLES
     ):
         return {"format": _FORMAT, "format_version": 3, **content}

@@ -1,11 +1,11 @@
 """The end of learning, for a file and for a run alike: the final model, and what is true of it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
-from rtident.base.block import as_columns
+from rtident.base.block import as_columns, column
 from rtident.numerics.adapt.axes_estimator import followed_through
 from rtident.numerics.axes import AnyScaling
 from rtident.numerics.hysteresis import terms
@@ -17,8 +17,8 @@ from rtident.numerics.judge.periods import PeriodicScore
 from rtident.numerics.judge.scoring import ScoredSegment, Watcher, error_ratio, score
 from rtident.numerics.judge.verdict import Learnt, Verdict, judge
 from rtident.numerics.metrics import Errors
-from rtident.numerics.model import ChainModel, HysteresisModel, Model, Predictor
-from rtident.numerics.model.dynamics import Dynamics
+from rtident.numerics.model import ChainModel, Model, Predictor
+from rtident.numerics.model.conversion import direct_modes
 from rtident.numerics.model.multi_axis import MultiAxisModel
 from rtident.numerics.record import Part
 from rtident.numerics.refine.batch import fit_batch
@@ -74,27 +74,28 @@ class _Samples:
         self.parts, self._scaling, self._rate_hz = parts, scaling, rate_hz
 
     @cached_property
-    def excerpts(self) -> Excerpts[Any]:
+    def excerpts(self) -> Excerpts:
         return take_excerpts(self.parts, self._scaling, self._rate_hz)
 
     @cached_property
-    def rivals(self) -> list[LinearBaseline]:
+    def baselines(self) -> list[LinearBaseline]:
         return linear_baselines(self.excerpts)
 
-    def trials(self, model: Model) -> list[ScoredSegment]:
-        trials = []
-        for one in self.excerpts.each:
-            drive, period_samples = (
-                self._scaling.to_drive(one.u),
-                self.parts[one.record].record.period_samples,
+    def segments(self, model: Model) -> list[ScoredSegment]:
+        """Return the excerpts in physical units, with the model's estimates."""
+        segments = []
+        for excerpt in self.excerpts.each:
+            record = self.parts[excerpt.record].record
+            u, d = (signal if record.axes else column(signal, 0) for signal in (excerpt.u, excerpt.d))
+            estimate = Predictor(model).process(drive := self._scaling.to_drive(u))
+            segments.append(
+                ScoredSegment(drive, self._scaling.to_measured(d), estimate, record.period_samples)
             )
-            estimate = Predictor(model).process(drive)
-            trials.append(ScoredSegment(drive, self._scaling.to_measured(one.d), estimate, period_samples))
-        return trials
+        return segments
 
 
 class SharedWork:
-    """One for a whole fit or run. Models with the same samples and scaling then share excerpts and rivals."""
+    """One for a whole fit or run. Models with the same samples and scaling then share their work."""
 
     def __init__(self) -> None:
         self._known: dict[object, _Samples] = {}
@@ -131,7 +132,7 @@ def conclude(
     """
     shared = shared or SharedWork()
     samples = shared.samples(learning, adapted)
-    if isinstance(adapted, HysteresisModel) and not adapted.rate_hz:
+    if isinstance(adapted, ChainModel) and not adapted.rate_hz:
         adapted = _without_time(adapted)
     selection = Selection()
     model = _refined(adapted, samples, warm_start, selection) if refines else adapted
@@ -145,10 +146,10 @@ def conclude(
 
     own_ends = bool(unseen) and unseen[0].record is learning[0].record
     scoring, verdict = score(model, unseen or learning, watch), None
-    trials = samples.trials(model) if unseen or with_response else []
+    trials = samples.segments(model) if unseen or with_response else []
     response = estimate_response(trials, model.rate_hz) if model.rate_hz else None
     if unseen and trials and scoring.trials:
-        learnt = Learnt(trials, response, samples.rivals, characteristics)
+        learnt = Learnt(trials, response, samples.baselines, characteristics)
         verdict = judge(model, scoring.trials, learnt, other_records=not own_ends or len(unseen) > 1)
 
     names = [one.name for one in model.axes.sensors] if isinstance(model, MultiAxisModel) else []
@@ -190,6 +191,10 @@ def _refined(adapted: Model, samples: _Samples, warm_start: Model | None, select
     return followed if selection.takes("that structure, with forgetting", *residuals) else adapted
 
 
-def _without_time(model: HysteresisModel) -> HysteresisModel:
-    weights = model.weights[: terms.LOG_CREEP] + (0.0,) * (terms.COUNT - terms.LOG_CREEP)
-    return model.model_copy(update={"weights": weights, "dynamics": Dynamics()})
+def _without_time(model: ChainModel) -> ChainModel:
+    chain = model._chain()
+    operators = [block.without_terms_from(terms.LOG_CREEP) for block in chain.operators]
+    modes = replace(
+        direct_modes(chain.modes.gains_at_rest[:, None], chain.rate_hz), offsets=chain.modes.offsets
+    )
+    return model._with_chain(replace(chain, operators=operators, modes=modes), model.trained_samples)

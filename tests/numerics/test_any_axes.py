@@ -7,11 +7,12 @@ import pytest
 
 import rtident
 from rtident.numerics.model import Predictor
+from rtident.numerics.model.dynamics import Branch, Dynamics, LargeBranches
 from tests.support.records import hysteresis
 from tests.support.ringing import broadband
 from tests.support.signals import faded, rms
 from tests.support.springs import multisine, travel
-from tests.support.stages import coupled_model
+from tests.support.stages import coupled_model, one_axis_model
 
 
 def noisy(true, seed=0):
@@ -112,3 +113,59 @@ def test_each_sensor_gets_its_resonance_with_an_uncertainty():
     for output in verdict.outputs.values():
         figures = output.characteristics
         assert abs(figures["resonance_hz"] - 600) < figures["resonance_uncertainty_hz"] < 6
+
+
+def test_friction_is_found_in_a_mode_that_two_drives_load():
+    def record(samples, seed):
+        forces = np.column_stack(
+            [faded(0, 0.5 * multisine(samples, 0.12, 2 * seed + n), 1000) for n in (0, 1)]
+        )
+        slipping = travel(forces @ [1, -0.4], 0.04, "dahl", held=True)
+        return forces, np.column_stack([slipping, 0.3 * slipping + np.append(0, forces[:-1, 1])])
+
+    forces, positions = record(8000, 0)
+    model = hysteresis((forces, noisy(positions)), rate_hz=1000).model
+    assert model.coupling.friction
+    assert (shares(model, *record(4000, 1)) < 1e-3).all()
+
+
+def test_the_mode_of_one_axis_follows_the_amplitude(tmp_path):
+    def branches(hz, gain):
+        return (
+            Branch(frequency_hz=None, damping_ratio=None, gain=0, step_gain=0),
+            Branch(frequency_hz=hz, damping_ratio=0.02, gain=gain, step_gain=0),
+        )
+
+    large = LargeBranches(
+        amplitude_range=(0.03, 0.2), averaged_samples=512, levels=[branches(570, 1.05)], offset=0.1
+    )
+    plant = one_axis_model().model_copy(
+        update={"dynamics": Dynamics(branches=branches(600, 0.95), large_signal=large)}
+    )
+
+    def record(seed):
+        drive_v = 50 + (broadband(16_000, seed) - 50) * np.interp(
+            np.arange(16_000), [0, 8000, 16_000], [0.2, 1, 0.2]
+        )
+        return drive_v, Predictor(plant).process(drive_v)
+
+    drive_v, true_um = record(0)
+    model = hysteresis((drive_v, noisy(true_um)), rate_hz=1e4).model
+    assert model.dynamics.large_signal
+    assert shares(model, *record(1)) < 2e-3
+    rtident.save_model(model, tmp_path / "m.json")
+    assert rtident.load_model(tmp_path / "m.json") == model
+    assert '"format_version": 3' in (tmp_path / "m.json").read_text()
+
+
+def test_each_path_gets_its_own_fraction_of_a_delay():
+    def record(seed):
+        drive_v, index = broadband(6000, seed, 2), np.arange(6000)
+        late = [
+            np.interp(index - lag, index, drive) for lag, drive in zip((3.3, 3.8), drive_v.T, strict=True)
+        ]
+        return drive_v, np.column_stack(late) @ [[1, 0.1], [-0.15, 1]]
+
+    drive_v, true_um = record(0)
+    model = hysteresis((drive_v, noisy(true_um)), rate_hz=1e4).model
+    assert (shares(model, *record(1)) < 2e-4).all()

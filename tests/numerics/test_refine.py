@@ -15,9 +15,10 @@ from rtident.numerics.model import Predictor
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.record import Part, Record
 from rtident.numerics.regression import excerpts
-from rtident.numerics.regression.design import Design, Form
 from rtident.numerics.scaling import Scaling
 from rtident.numerics.signals import Units
+from rtident.numerics.solver.samples import Samples
+from rtident.numerics.solver.weight_parameters import BasisColumns
 from sim_plant import Noise, Plant, PlantParameters
 from tests.support.records import RICH, columns, five_plays, hysteresis, rich_fit, rich_model, tones
 from tests.support.signals import faded, learnt_model, rich_v, rms, sim_block, tones_v
@@ -148,11 +149,11 @@ def test_the_fit_the_recursion_and_the_prediction_compute_the_same(name):
     record = Record(
         900, model.step_rate_hz, Units(), lambda: iter([Block(0, drive, expected, drive > np.inf)])
     )
-    design = Design(excerpts.take_excerpts([Part(record)], model.scaling, model.step_rate_hz), 1000)
-    curves = np.array(model.surface.curves if model.surface else np.empty((0, 0)))
-    ends = tuple(map(model.scaling.normalise_drive, (model.surface or model).drive_range))
-    table = design.columns(Form(model.dynamics, (model.start,), curves.shape[1], ends))
-    np.testing.assert_allclose(table @ np.append(model.weights, curves), design.d, atol=1e-9)
+    samples = Samples(excerpts.take_excerpts([Part(record)], model.scaling, model.step_rate_hz), 1000)
+    (block,), modes = model._chain().operators, model._chain().modes
+    spline = block.arrays[2].shape[1] * bool(block.surface), *block.arrays[3]
+    table = BasisColumns(samples).through_modes(modes, 0, (model.start,), spline)
+    np.testing.assert_allclose(table @ np.append(block.weights, block.arrays[2]), samples.d, atol=1e-9)
 
 
 def test_memory_is_bounded_on_a_record_of_any_length():

@@ -33,7 +33,7 @@ def test_only_a_gain_that_is_clear_and_worth_having_is_taken(seed):
     assert selection.decisions[2].gain_percent > 10
 
 
-def test_outliers_and_gaps_hide_no_gain_and_each_sensor_counts_alike():
+def test_outliers_and_gaps_hide_no_gain_and_one_sensor_can_earn_a_part():
     present = np.column_stack([noise(0), noise(1, 0.1)])
     proposed = present * [0.7, 1]
     for residual in (present, proposed):
@@ -44,7 +44,7 @@ def test_outliers_and_gaps_hide_no_gain_and_each_sensor_counts_alike():
     (decision,) = selection.decisions
     assert (decision.proposal, decision.gain_percent) == (
         "x: more",
-        pytest.approx(100 * (1 - 0.7**0.5), abs=0.5),
+        pytest.approx(30, abs=0.5),
     )
 
 

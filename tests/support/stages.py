@@ -4,7 +4,7 @@ import numpy as np
 
 from rtident.numerics.axes import Axes, AxesScaling
 from rtident.numerics.hysteresis import terms
-from rtident.numerics.model import Memory
+from rtident.numerics.model import HysteresisModel, Memory
 from rtident.numerics.model.coupling import Coupling, LargeSignal, SharedBranch
 from rtident.numerics.model.dynamics import Branch, Dynamics
 from rtident.numerics.model.multi_axis import Actuator, CoupledModel
@@ -62,14 +62,10 @@ def one_axis_model(modes=(), *, rate_hz=10_000, delay_samples=0, slip=None):
         Branch(frequency_hz=hz, damping_ratio=damping, gain=gain / total, step_gain=0, slip=slip)
         for hz, damping, gain in modes
     ]
-    return (
-        coupled_model()
-        ._path_model(0)
-        .model_copy(
-            update={
-                "rate_hz": rate_hz,
-                "scaling": Scaling(drive_range=(0, 100), measured_range=(0, 40)),
-                "dynamics": Dynamics(delay_samples=delay_samples, branches=branches),
-            }
-        )
-    )
+    coupled = coupled_model()
+    return HysteresisModel.model_construct(
+        kind="hysteresis", rate_hz=rate_hz, units=coupled.axes.units_of(0, 0), learning=coupled.learning,
+        scaling=Scaling(drive_range=(0, 100), measured_range=(0, 40)),
+        trained_samples=coupled.trained_samples,
+        dynamics=Dynamics(delay_samples=delay_samples, branches=branches), **dict(coupled.actuators[0]),
+    )  # fmt: skip

@@ -18,7 +18,7 @@ from rtident.numerics.adapt.rls_learner import RlsLearner
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.model import ChainModel, Model
-from rtident.numerics.model.conversion import blank_chain, lone_mode, with_chain
+from rtident.numerics.model.conversion import blank_chain, lone_mode
 from rtident.numerics.regression.one_mode import Resumable, search
 from rtident.numerics.scaling import MAX_INPUT
 
@@ -75,7 +75,7 @@ class HysteresisLearner(Learner):
             for drive, block in enumerate(chain.operators)
         ]
         samples = max(training.samples for training in trainings)
-        return with_chain(self._model, replace(chain, operators=operators), samples)
+        return self._model._with_chain(replace(chain, operators=operators), samples)
 
     def tick(self) -> None:
         if not self._log:

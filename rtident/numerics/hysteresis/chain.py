@@ -8,6 +8,7 @@ Prediction, stepping, the inverse, the linear form and the exported C all start 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -72,6 +73,21 @@ class Chain:
     @property
     def offsets(self) -> Floats:
         return self.modes.offsets + (self.friction.offsets if self.friction else 0)
+
+    def lead_sensor(self, drive: int) -> int:
+        """Return the sensor that a drive moves most at rest."""
+        return int(abs(self.modes.gains_at_rest[drive]).argmax())
+
+    def with_operators(self, drive: int, block: Operators) -> Self:
+        return replace(self, operators=[*self.operators[:drive], block, *self.operators[drive + 1 :]])
+
+    def with_unit_gains(self) -> Self:
+        """Return the same chain, scaled so that each drive's gain at rest to its lead sensor is 1."""
+        leads = [row[self.lead_sensor(drive)] or 1.0 for drive, row in enumerate(self.modes.gains_at_rest)]
+        modes = replace(self.modes, gains=self.modes.gains / np.reshape(leads, (-1, 1, 1)))
+        friction = self.friction and replace(self.friction, drive_gains=self.friction.drive_gains / leads)
+        operators = [block.times(float(gain)) for block, gain in zip(self.operators, leads, strict=True)]
+        return replace(self, operators=operators, modes=modes, friction=friction)
 
     def as_signal(self, columns: Floats) -> Floats:
         """Return them as a caller has them: with one axis, of the shape (samples,)."""

@@ -34,6 +34,17 @@ class FrictionMode:
         """Return it with the spring's input as its one input, and its position as its one output."""
         return replace(self, drive_gains=np.ones(1), sensor_gains=np.eye(3, 1), offsets=np.zeros(1))
 
+    def with_load_times(self, factor: float) -> Self:
+        """Return the spring that gives the same output for a load this many times as large."""
+        numbers = self.slip.parameters()
+        numbers[spring.CENTRE] *= factor
+        numbers[[spring.SQUARE, spring.CUBE, spring.REACH]] *= 1 / factor, 1 / factor**2, abs(factor)
+        numbers[spring.SLIDERS :].reshape(-1, 4)[:, 1:] *= 1 / abs(factor), 1 / abs(factor), abs(factor)
+        return replace(
+            self, slip=Slip.from_parameters(numbers, self.slip.substeps),
+            drive_gains=factor * self.drive_gains, sensor_gains=self.sensor_gains / factor,
+        )  # fmt: skip
+
     def without_sliders(self) -> Self:
         """Return the nearest linear spring. A slider adds half its stiffness, or less if it mostly slides."""
         slip, stiffness = self.slip, self.slip.stiffness

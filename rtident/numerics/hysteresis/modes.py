@@ -17,7 +17,7 @@ from rtident.numerics import state_space
 from rtident.numerics.hysteresis.sections import feedback_of
 from rtident.numerics.jit import inlined, kernel
 
-MAX_MODES = 32
+MAX_MODES, MAX_LEVELS = 32, 8
 LOWEST_CYCLES = 1e-5  # per sample, of a mode; a section loses its digits below that
 _MEMORY_TIME_CONSTANTS = 5
 
@@ -56,6 +56,21 @@ class Modes:
         if not self.amplitudes:
             return np.empty(0)
         return np.array([*self.amplitudes.amplitude_range, self.amplitudes.averaged_samples])
+
+    @cached_property
+    def rings(self) -> bool:
+        """Whether any branch is a mode, and so remembers more than one sample."""
+        return bool(np.isfinite(self.poles).any())
+
+    @cached_property
+    def lags(self) -> bool:
+        """Whether the output depends on any earlier sample."""
+        return bool(self.rings or self.delay_samples or self.gains[..., 1, :].any())
+
+    @cached_property
+    def gains_at_rest(self) -> Floats:
+        """At the mean of the levels: (drives, sensors)."""
+        return self.gains[..., 0, :].mean(axis=0).sum(axis=0)
 
     @property
     def memory_samples(self) -> int:

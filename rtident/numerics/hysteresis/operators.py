@@ -51,6 +51,12 @@ class Operators:
         """Return what one more sample would give. The state stays as it is."""
         return float(self.run(np.array([u]), state.copy())[0])
 
+    def times(self, factor: float) -> Self:
+        """Return the operators whose output is this many times as large."""
+        curves = tuple(map(tuple, (factor * self.arrays[2]).tolist()))
+        surface = self.surface and self.surface.model_copy(update={"curves": curves})
+        return replace(self, weights=factor * self.weights, surface=surface)
+
     def without_terms_from(self, first: int) -> Self:
         return replace(self, weights=np.where(np.arange(terms.COUNT) < first, self.weights, 0.0))
 

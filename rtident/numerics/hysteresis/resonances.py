@@ -28,14 +28,19 @@ class Mode:
 
 def resonances(modes: Modes) -> tuple[Mode, ...]:
     kept: list[Mode] = []
-    for _, mode in sorted(_peaks(modes.at_usual_amplitude()), key=lambda peak: -peak[0]):
+    for _, _, mode in sorted(_peaks(modes.at_usual_amplitude()), key=lambda peak: -peak[0]):
         if not any(_are_twins(higher, mode) for higher in kept):
             kept.append(mode)
     return tuple(sorted(kept, key=lambda mode: mode.frequency_hz))
 
 
-def _peaks(modes: Modes) -> Iterator[tuple[float, Mode]]:
-    """The height and the mode of each branch that shows in the response."""
+def strongest_branch(modes: Modes) -> int | None:
+    """Return the place of the branch with the highest resonance, if there is one."""
+    return max((peak[:2] for peak in _peaks(modes.at_usual_amplitude())), default=(0, None))[1]
+
+
+def _peaks(modes: Modes) -> Iterator[tuple[float, int, Mode]]:
+    """The height, the place and the mode of each branch that shows in the response."""
     for place, (hz, damping) in enumerate(modes.poles[0].tolist()):
         if not damping < _LARGEST_DAMPING:
             continue
@@ -44,7 +49,7 @@ def _peaks(modes: Modes) -> Iterator[tuple[float, Mode]]:
         share = (own_size / (whole_size + 1e-300)).max()  # at the sensor that shows it best
         least, most = (_SMALLEST_SHARE, math.inf) if damping < _SHARP_DAMPING else _BROAD_SHARES
         if least < share < most:
-            yield float(own_size.max()), Mode(hz, damping)
+            yield float(own_size.max()), place, Mode(hz, damping)
 
 
 def _are_twins(first: Mode, second: Mode) -> bool:

@@ -82,10 +82,11 @@ class Slip(Section):
         return (1 - self.hold) * interpolation_shares(self.substeps) + self.hold * np.eye(1, INPUT_POINTS)
 
     @classmethod
-    def from_parameters(cls, column: Floats, substeps: int) -> Self:
+    def from_parameters(cls, column: Floats, substeps: int) -> "Slip":
+        """It is not checked, so that a search can hold more sliders than a model may."""
         values = column.tolist()
         sliders = column[SLIDERS:].reshape(-1, len(Slider.model_fields)).tolist()
-        return cls(
+        return cls.model_construct(
             cycles_per_sample=values[ANGLE] / (2 * math.pi),
             damping_ratio=values[DAMPING],
             stiffness=values[STIFFNESS],
@@ -94,7 +95,7 @@ class Slip(Section):
             reach=values[REACH],
             centre=values[CENTRE],
             hold=values[HOLD],
-            gains=values[GAINS:SLIDERS],
+            gains=tuple(values[GAINS:SLIDERS]),
             sliders=tuple(Slider(**dict(zip(Slider.model_fields, row, strict=True))) for row in sliders),
             substeps=substeps,
         )

@@ -1,21 +1,21 @@
 """What a data sheet quotes. A figure that the record cannot show is left out."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from rtident.base.block import Floats, column
 from rtident.numerics.excitation import band_hz, has_one_frequency, strongest_hz
 from rtident.numerics.hysteresis import terms
-from rtident.numerics.hysteresis.operators import SLOW_RATE_HZ
-from rtident.numerics.hysteresis.surface import as_arrays
-from rtident.numerics.model import HysteresisModel, Model, Predictor
-from rtident.numerics.model.multi_axis import CoupledModel, MultiAxisModel
-from rtident.numerics.regression.design import Design, Form
+from rtident.numerics.hysteresis.chain import Chain
+from rtident.numerics.hysteresis.operators import SLOW_RATE_HZ, Operators
+from rtident.numerics.hysteresis.resonances import strongest_branch
+from rtident.numerics.model import Model, Predictor
 from rtident.numerics.regression.excerpts import WINDOW_SAMPLES, Excerpts
-from rtident.numerics.regression.paths import axis_of, samples_of_axis
-from rtident.numerics.regression.residuals import outlier_size, samples_per_independent_one, trust_in
-from rtident.numerics.scaling import Scaling
+from rtident.numerics.solver.fit import fit_around
+from rtident.numerics.solver.linearised import Unknowns
+from rtident.numerics.solver.samples import Samples
+from rtident.numerics.solver.solver import Solver
 
 _ROWS, _MIN_ROWS = 6000, 200
 _LOOPS, _LOOP_SAMPLES = 4, (200, 100_000)
@@ -28,11 +28,11 @@ _SHORTEST_CREEP_S = 2.0
 _LARGEST_DAMPING = 0.5
 
 
-def characterise(model: Model, excerpts: Excerpts[Any], sensor: int) -> dict[str, float]:
+def characterise(model: Model, excerpts: Excerpts, sensor: int) -> dict[str, float]:
     """Return the data-sheet figures of one sensor on its own drive. The model was learnt from `excerpts`."""
-    drive = model.axes.paired_drives[sensor] if isinstance(model, MultiAxisModel) else 0
-    excerpt, window = excerpts.pair(sensor, drive).longest(32 * WINDOW_SAMPLES)
-    u = excerpt.u[window][np.isfinite(excerpt.d[window])]
+    drive = (chain := model._chain()).paired_drives[sensor]
+    excerpt, window = excerpts.longest(32 * WINDOW_SAMPLES, sensor, drive)
+    u = excerpt.u[window, drive][np.isfinite(excerpt.d[window, sensor])]
     if not (len(u) and np.ptp(model.drive_ranges[drive])):
         return {}
     if model.rate_hz is None:
@@ -47,15 +47,9 @@ def characterise(model: Model, excerpts: Excerpts[Any], sensor: int) -> dict[str
     if model.modes and _lies_above(u, model.rate_hz, model.modes[0].frequency_hz):  # so it shows no loop
         quoted = {}
     # The other figures and their uncertainties are those of operators before linear dynamics.
-    if (chain := model._chain()).friction or chain.modes.amplitudes:
+    if chain.friction or chain.modes.amplitudes or (has_one_frequency(u) and not chain.modes.lags):
         return quoted
-    if isinstance(model, CoupledModel):
-        excerpts = samples_of_axis(model, excerpts, sensor)
-        model = axis_of(model, sensor)
-    assert isinstance(model, HysteresisModel)
-    if has_one_frequency(u) and not model.dynamics.delay_samples:
-        return quoted
-    return quoted | _timed(model, excerpts, u)
+    return quoted | _timed(chain.with_unit_gains(), excerpts, u, sensor, drive)
 
 
 def _lies_above(u: Floats, rate_hz: float, hz: float) -> bool:
@@ -68,7 +62,7 @@ def _loop(model: Model, period: int, sensor: int, drive: int) -> dict[str, float
     low, high = model.drive_ranges[drive]
     drives = np.tile(np.mean(model.drive_ranges, axis=1), (_LOOPS * period + 1, 1))
     drives[:, drive] = low + (high - low) * np.sin(np.pi * np.arange(len(drives)) / period) ** 2
-    response = Predictor(model).process(drives if isinstance(model, MultiAxisModel) else column(drives, 0))
+    response = Predictor(model).process(np.ascontiguousarray(model._chain().as_signal(drives)))
     loop = column(response, sensor)[-period - 1 :]
     rise = loop[period // 2] - loop[0]
     widths = abs(loop - loop[::-1] - np.linspace(-1, 1, len(loop)) * (loop[-1] - loop[0]))
@@ -80,39 +74,45 @@ def _loop(model: Model, period: int, sensor: int, drive: int) -> dict[str, float
     return gain | quoted
 
 
-def _timed(model: HysteresisModel, excerpts: Excerpts[Scaling], u: Floats) -> dict[str, float]:
-    """The creep, the delay and the strongest resonance, each with its uncertainty."""
-    design, rate_hz, dynamics = Design(excerpts, _ROWS), excerpts.rate_hz, model.dynamics
-    if len(design.d) < _MIN_ROWS:
+def _timed(chain: Chain, excerpts: Excerpts, u: Floats, sensor: int, drive: int) -> dict[str, float]:
+    """The creep, the delay and the strongest resonance, each with its uncertainty.
+
+    That comes from a Gauss-Newton step with hardly any prior, over the weights, the dynamics, and any offset
+    and drift. So it is large wherever something else would explain the samples as well.
+    """
+    samples, rate_hz, modes = Samples(excerpts, _ROWS), chain.rate_hz, chain.modes
+    if len(samples.d) < _MIN_ROWS:
         return {}
-    shift, covariance = _unshrunk(model, design)
+    # A model with no lag may be hiding one.
+    gains = modes.gains if modes.lags else modes.gains - 1e-9 * modes.gains[..., ::-1, :]
+    fit = fit_around(replace(chain, modes=replace(modes, gains=gains)), samples.record_count)
+    problem = Solver(samples).problem(fit, drive, True, _WIDE_PRIOR_STD)
+    (weights, dynamics), linearised = problem.blocks, problem.linearised
 
-    def uncertainty(gradient: Floats, start: int = 0) -> Any:
+    def uncertainty(gradients: dict[Unknowns, Floats]) -> float:
         """How far the figure would move without the priors, and its scatter then."""
-        span = slice(start, start + len(gradient))
-        return abs(gradient @ shift[span]) + _DEVIATIONS * np.sqrt(
-            abs(gradient @ covariance[span, span] @ gradient)
-        )
+        gradient = np.zeros(len(linearised.values))
+        for group, own in gradients.items():
+            gradient[linearised.places[group]] = own
+        scatter = np.sqrt(abs(gradient @ linearised.covariance @ gradient))
+        return float(abs(gradient @ linearised.values) + _DEVIATIONS * scatter)
 
-    found = {}
-    if np.ptp(design.time_s) >= _SHORTEST_CREEP_S and rate_hz >= 20:
-        creep, gradient = _creep(model)
-        found["creep"] = "creep_percent_per_decade", "creep_uncertainty_percent", creep, uncertainty(gradient)
-    if dynamics.delay_samples >= 1 and not dynamics.branches:
-        unsure = uncertainty(np.ones(1), terms.COUNT) + 0.5 * (dynamics.resonance_hz is not None)
-        found["delay"] = "delay_s", "delay_uncertainty_s", dynamics.delay_samples / rate_hz, unsure / rate_hz
-    if (hz := dynamics.resonance_hz) and (dynamics.damping_ratio or 0) < _LARGEST_DAMPING:
-        place = (
-            4 * [branch.frequency_hz for branch in dynamics.branches].index(hz) if dynamics.branches else 1
-        )
+    found, path = {}, replace(modes, gains=modes.gains[:, :, [drive]][..., [sensor]])
+    if np.ptp(samples.time_s) >= _SHORTEST_CREEP_S and rate_hz >= 20:
+        creep, gradient = _creep(chain.operators[drive])
+        unsure = uncertainty(dict(zip(weights.groups, weights.gradients(gradient), strict=True)))
+        found["creep"] = "creep_percent_per_decade", "creep_uncertainty_percent", creep, unsure
+    if path.gains.size == 2 and (gain := path.gains_at_rest.item()):
+        delay = modes.delay_samples - path.gains[..., 1, :].item() / gain
+        on_step_gain = np.eye(2 * len(modes.offsets))[2 * sensor + 1] / gain
+        unsure = uncertainty({dynamics.gains: on_step_gain}) + 0.5 * modes.rings
+        found["delay"] = "delay_s", "delay_uncertainty_s", delay * (delay >= 1) / rate_hz, unsure / rate_hz
+    if (branch := strongest_branch(path)) is not None:
+        hz, damping = modes.poles[0, branch].tolist()
         # Far above the drive, a mode is only a guess from the slight rise towards it.
-        if hz < 3 * band_hz(u, rate_hz)[1]:
-            found["resonance"] = (
-                "resonance_hz",
-                "resonance_uncertainty_hz",
-                hz,
-                hz * uncertainty(np.ones(1), terms.COUNT + place),
-            )
+        if damping < _LARGEST_DAMPING and hz < 3 * band_hz(u, rate_hz)[1]:
+            unsure = uncertainty({dynamics.poles: np.outer(dynamics.moving == branch, [hz, 0]).ravel()})
+            found["resonance"] = "resonance_hz", "resonance_uncertainty_hz", hz, unsure
     quoted: dict[str, float] = {}
     for name, (key, uncertainty_key, value, unsure) in found.items():
         if (unsure := np.hypot(unsure, _SMALLEST_SHARES[name] * value)) < _LARGEST_SHARES[name] * value:
@@ -120,43 +120,15 @@ def _timed(model: HysteresisModel, excerpts: Excerpts[Scaling], u: Floats) -> di
     return quoted
 
 
-def _unshrunk(model: HysteresisModel, design: Design) -> tuple[Floats, Floats]:
-    """A Gauss-Newton step from the model with hardly any prior, and its covariance.
-
-    It is over the weights, the dynamics' parameters, and any offset and drift. So it is large wherever
-    something else would explain the samples as well.
-    """
-    curves, ends = as_arrays(model.surface, model.scaling)
-    starts, weights = (model.start,) * (design.record.max() + 1), np.array(model.weights)
-    form = Form(model.dynamics, starts, curves.shape[1] if len(curves) else 0, (ends[0], ends[1]))
-    basis = design.columns(form)
-    residual = design.d - basis @ np.append(weights, curves)
-    if not weights[terms.FAST :].any():
-        basis[:, terms.FAST : terms.COUNT] = 0
-    jacobian = design.slopes(form, weights, curves)
-    nuisance = design.offsets(), design.drifts(), design.ringing(model.dynamics)
-    columns = np.column_stack([basis[:, : terms.COUNT], jacobian, basis[:, terms.COUNT :], *nuisance])
-    robust_weights, variance = trust_in(residual - np.median(residual)), outlier_size(residual) ** 2
-    for _ in range(3):
-        weighted = columns.T * robust_weights / variance
-        covariance = np.linalg.inv(weighted @ columns + np.eye(columns.shape[1]) / _WIDE_PRIOR_STD**2)
-        shift = covariance @ (weighted @ residual)
-        remaining = residual - columns @ shift
-        robust_weights = trust_in(remaining)
-        remaining *= np.sqrt(robust_weights)
-        variance = max(float(np.mean(remaining**2)) * samples_per_independent_one(remaining), 1e-8)
-    return shift, covariance.astype(np.float64)
-
-
-def _creep(model: HysteresisModel) -> tuple[float, Floats]:
+def _creep(block: Operators) -> tuple[float, Floats]:
     """Return the creep from 0.1 to 1 s after a full step, in per cent of it, and its gradient by weight."""
-    low, high = model.drive_range
+    low, high = block.drive_range
     drive = np.append(low, np.full(SLOW_RATE_HZ, high))
-    settled = model.model_copy(update={"start": model.start.model_copy(update={"settled": True})})
-    response = settled._chain().operators[0].slow_response(drive)
+    settled = replace(block, start=block.start.model_copy(update={"settled": True}))
+    response = settled.slow_response(drive)
     early, rows = SLOW_RATE_HZ // 10, np.empty((len(drive), terms.COUNT))
-    u, alphas = model.scaling.normalise_drive(drive), terms.step_shares(SLOW_RATE_HZ, start_fades=False)
-    terms.expand(u, settled.start.state(u[0], model.scaling), alphas, rows)
+    u, alphas = block.scaling.normalise_drive(drive), terms.step_shares(SLOW_RATE_HZ, start_fades=False)
+    terms.expand(u, settled.state_at_rest(u[0]), alphas, rows)
     per_cent = 100 / ((response[early] - response[0]) or np.inf)
     gradient = (rows[-1] - rows[early]) * per_cent
     gradient[terms.FAST :] = 0

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from rtident.base.block import Floats, as_columns, column
-from rtident.numerics.axes import AnyScaling
 from rtident.numerics.hysteresis.modes import MAX_MODES
 from rtident.numerics.record import Indices
 from rtident.numerics.regression.excerpts import Excerpt, Excerpts
 from rtident.numerics.regression.modal_problem import ModalProblem
 from rtident.numerics.regression.mode_search import find_modes
-from rtident.numerics.regression.residuals import clipped, trust_in
+from rtident.numerics.regression.residuals import clipped, robust_weights
 
 # Every lag up to 15, and fewer and fewer up to 512, so that it covers a delay at any rate.
 _LAGS = np.unique(np.concatenate([np.arange(16), np.rint(np.geomspace(16, 512, 16))])).astype(np.intp)
@@ -21,7 +20,7 @@ _MAX_ROWS, _MIN_SAMPLES_FOR_MODES = 20_000, 300
 LinearBaseline = Callable[[Floats], Floats]  # from a drive to its response, from rest
 
 
-def linear_baselines(excerpts: Excerpts[AnyScaling]) -> list[LinearBaseline]:
+def linear_baselines(excerpts: Excerpts) -> list[LinearBaseline]:
     """Fit a straight line, and with a clock an FIR filter and a modal model too, in physical units."""
     scaling, stretches = excerpts.scaling, list(map(clipped, excerpts.each))
     baselines = [_fir(stretches, _LAGS[:1])]
@@ -43,7 +42,7 @@ def linear_baselines(excerpts: Excerpts[AnyScaling]) -> list[LinearBaseline]:
 
 
 def _fir(excerpts: Sequence[Excerpt], lags: Indices) -> LinearBaseline:
-    sensors = range(as_columns(excerpts[0].d).shape[1])
+    sensors = range(excerpts[0].d.shape[1])
     fits = [
         _fir_weights([replace(excerpt, d=column(excerpt.d, at)) for excerpt in excerpts], lags)
         for at in sensors
@@ -65,7 +64,7 @@ def _fir_weights(excerpts: Sequence[Excerpt], lags: Indices) -> tuple[Floats, Fl
     for excerpt in excerpts:
         at = np.flatnonzero(np.isfinite(excerpt.d))
         at = rng.permutation(at[len(at) // 20 :])[: max(_MAX_ROWS // len(excerpts), 50)]  # not the start
-        past = as_columns(excerpt.u)[np.maximum(at[:, None] - lags, 0)]
+        past = excerpt.u[np.maximum(at[:, None] - lags, 0)]
         tables.append(np.column_stack([past.reshape(len(at), past.shape[1] * past.shape[2]), excerpt.d[at]]))
         records.append(np.full(len(at), excerpt.record))
     table, record = np.concatenate(tables), np.concatenate(records)
@@ -75,9 +74,9 @@ def _fir_weights(excerpts: Sequence[Excerpt], lags: Indices) -> tuple[Floats, Fl
     columns = np.column_stack([table[:, :-1], record[:, None] == np.unique(record)])
     # A slight ridge, or a few tones would leave huge weights that fail on any other.
     ridge = 1e-4 * columns.var(axis=0) * (np.arange(columns.shape[1]) < taps) * (len(lags) > 1)
-    robust_weights = np.ones(len(d))
+    row_weights = np.ones(len(d))
     for _ in range(2):
-        weighted = columns.T * robust_weights
+        weighted = columns.T * row_weights
         weights = np.linalg.solve(weighted @ columns + len(d) * np.diag(ridge + 1e-12), weighted @ d)
-        robust_weights = trust_in(d - columns @ weights)
+        row_weights = robust_weights(d - columns @ weights)
     return weights[:taps].reshape(len(lags), -1), weights[taps:].mean()

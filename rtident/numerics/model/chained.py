@@ -13,6 +13,7 @@ from rtident.numerics import state_space
 from rtident.numerics.hysteresis import rate, terms
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.modes import LOWEST_CYCLES
+from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.resonances import Mode, resonances
 from rtident.numerics.model.common import Model
 from rtident.numerics.stepping.stepper import Step, chain_steps
@@ -20,6 +21,17 @@ from rtident.numerics.stepping.stepper import Step, chain_steps
 
 class Memory(Section):
     memory_s: PositiveFloat | None = None  # None forgets nothing
+
+
+def operator_fields(block: Operators) -> dict[str, Any]:
+    """Return one drive's operators as both stored forms have them."""
+    is_learnt = block.drive_range != block.scaling.drive_range or block.surface or block.weights.any()
+    return {
+        "weights": tuple(block.weights.tolist()),
+        "surface": block.surface,
+        "start": block.start,
+        "trained_range": block.drive_range if is_learnt else None,
+    }
 
 
 class ChainModel(Model):
@@ -37,8 +49,7 @@ class ChainModel(Model):
         if ((cycles < LOWEST_CYCLES) | (cycles > 0.5)).any():
             raise ValueError("every mode must lie from 1e-5 to 0.5 times rate_hz")
         creeps = any(block.weights[terms.LOG_CREEP :].any() for block in chain.operators)
-        lags = chain.modes.memory_samples or chain.modes.gains[:, :, :, 1].any()
-        if self.rate_hz is None and (creeps or lags or self.tap_rate_hz):
+        if self.rate_hz is None and (creeps or chain.modes.lags or self.tap_rate_hz):
             raise ValueError("rate_hz: a model with creep or dynamics needs one")
         if not LOWEST_CYCLES * chain.rate_hz <= chain.tap_rate_hz <= chain.rate_hz:
             raise ValueError("tap_rate_hz: must lie from 1e-5 to 1 times rate_hz")
@@ -52,8 +63,11 @@ class ChainModel(Model):
         raise NotImplementedError
 
     def _fields_of(self, chain: Chain) -> dict[str, Any]:
-        """Return the fields that hold its operators' weights and its dynamics."""
+        """Return the fields that hold its operators and its dynamics."""
         raise NotImplementedError
+
+    def _with_chain(self, chain: Chain, trained_samples: int) -> Self:
+        return self.model_copy(update=self._fields_of(chain) | {"trained_samples": trained_samples})
 
     def _at_other_rate(self, rate_hz: float, *, own_taps: bool = False) -> Self:
         fields: dict[str, Any] = {"rate_hz": rate_hz}

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from rtident.base.settings import ONLY_IF_SET, Section
 from rtident.numerics.hysteresis.friction import FrictionMode
-from rtident.numerics.hysteresis.modes import MAX_MODES, Amplitudes, Modes
+from rtident.numerics.hysteresis.modes import MAX_LEVELS, MAX_MODES, Amplitudes, Modes
 from rtident.numerics.hysteresis.spring import Slip
 from rtident.numerics.model.dynamics import MAX_STORED_DELAY_SAMPLES, Damping, check_pole
 
@@ -38,7 +38,7 @@ class LargeSignal(Amplitudes):
     From one level to the next the coefficients change in a straight line. Beyond the range they stay.
     """
 
-    levels: tuple[Branches, ...] = Field(min_length=1, max_length=8)
+    levels: tuple[Branches, ...] = Field(min_length=1, max_length=MAX_LEVELS)
 
 
 class Friction(Section):

@@ -9,7 +9,8 @@ from pydantic import Field, PositiveFloat, model_validator
 from rtident.base.block import Floats
 from rtident.base.settings import ONLY_IF_SET, Section
 from rtident.numerics.hysteresis.friction import FrictionMode
-from rtident.numerics.hysteresis.modes import MAX_MODES, Modes
+from rtident.numerics.hysteresis.modes import MAX_LEVELS, MAX_MODES, Amplitudes, Modes
+from rtident.numerics.hysteresis.resonances import strongest_branch
 from rtident.numerics.hysteresis.sections import Pole, section_of
 from rtident.numerics.hysteresis.spring import Slip
 
@@ -40,6 +41,13 @@ class Branch(Section):
         return self
 
 
+class LargeBranches(Amplitudes):
+    """The branches at larger amplitudes, in even steps up to the end of the range."""
+
+    levels: tuple[tuple[Branch, ...], ...] = Field(min_length=1, max_length=MAX_LEVELS)
+    offset: float  # on the output; the operators' constant would change with the level
+
+
 class Dynamics(Section):
     """A delay and one mode. With `branches`, those replace the mode, which then names the strongest."""
 
@@ -47,12 +55,20 @@ class Dynamics(Section):
     resonance_hz: PositiveFloat | None = None
     damping_ratio: Damping | None = None
     branches: tuple[Branch, ...] = Field((), max_length=MAX_MODES + 1)
+    large_signal: Annotated[LargeBranches | None, ONLY_IF_SET] = None
 
     @model_validator(mode="after")
     def _check_branches(self) -> Self:
         if self.branches and self.delay_samples % 1:
             raise ValueError("with branches, delay_samples must be a whole number")
-        if self.branches and abs(sum(branch.gain for branch in self.branches) - 1) > 1e-6:
+        levels = [self.branches, *(self.large_signal.levels if self.large_signal else ())]
+        if len({tuple((one.frequency_hz is None) for one in level) for level in levels}) > 1 or not all(
+            levels[1:]
+        ):
+            raise ValueError("each level of large_signal needs a branch of the same kind for each branch")
+        if any(one.slip for level in levels[1:] for one in level):
+            raise ValueError("no branch of large_signal may slip")
+        if self.branches and abs(sum(one.gain for level in levels for one in level) / len(levels) - 1) > 1e-6:
             raise ValueError("the gains of the branches must add up to 1")
         check_pole(self.resonance_hz, self.damping_ratio)
         named = [(None, None), *((one.frequency_hz, one.damping_ratio) for one in self.branches)]
@@ -69,11 +85,6 @@ class Dynamics(Section):
     def slip(self) -> Slip | None:
         """That of the branch which slips, if one does."""
         return next((branch.slip for branch in self.branches if branch.slip), None)
-
-    def without_slip(self) -> Self:
-        """The equivalent linear dynamics."""
-        branches = tuple(branch.model_copy(update={"slip": None}) for branch in self.branches)
-        return self.model_copy(update={"branches": branches})
 
     def paths(self) -> tuple[Branch, ...]:
         """The branches; a lone mode is one branch, which also makes the fraction of the delay."""
@@ -96,39 +107,57 @@ class Dynamics(Section):
 
     def blocks(self, rate_hz: float) -> tuple[Modes, FrictionMode | None]:
         """Return it as it runs: as the case of one drive and one sensor."""
-        paths = self.paths()
-        poles = np.array([[(one.frequency_hz, one.damping_ratio) for one in paths]], np.float64)
-        gains = np.array([(one.gain, one.step_gain) for one in paths]).reshape(1, -1, 1, 2, 1)
+        levels = [self.paths(), *(self.large_signal.levels if self.large_signal else ())]
+        table = np.array(
+            [
+                [(one.frequency_hz, one.damping_ratio, one.gain, one.step_gain) for one in level]
+                for level in levels
+            ],
+            np.float64,
+        )
+        poles, gains = table[..., :2].copy(), table[:, :, None, 2:, None].copy()
         frictions = (
             FrictionMode(
                 place, slip, np.ones(1), np.array(slip.gains)[:, None], np.array([one.gain * slip.centre])
             )
-            for place, one in enumerate(paths)
+            for place, one in enumerate(levels[0])
             if (slip := one.slip)
         )
-        return Modes(rate_hz, math.floor(self.delay_samples), poles, gains, np.zeros(1)), next(
-            frictions, None
-        )
+        offsets = np.array([self.large_signal.offset if self.large_signal else 0.0])
+        modes = Modes(rate_hz, math.floor(self.delay_samples), poles, gains, offsets, self.large_signal)
+        return modes, next(frictions, None)
 
     @classmethod
-    def of_blocks(cls, modes: Modes, friction: FrictionMode | None, named_hz: float | None) -> Self:
-        """The reverse of `blocks`. The mode at `named_hz` is named, if there is one."""
-        branches = []
-        for place, (pole, gains) in enumerate(
-            zip(modes.poles[0], modes.gains[0, :, 0, :, 0].tolist(), strict=True)
-        ):
-            (hz, damping), slip = pole.tolist() if np.isfinite(pole).all() else (None, None), None
-            if friction and place == friction.branch:
-                slip = friction.slip.model_copy(update={"gains": tuple(friction.sensor_gains[:, 0].tolist())})
-            branches.append(
-                Branch(frequency_hz=hz, damping_ratio=damping, gain=gains[0], step_gain=gains[1], slip=slip)
+    def of_blocks(cls, modes: Modes, friction: FrictionMode | None, named_hz: float | None = None) -> Self:
+        """The reverse of `blocks`. It names the mode at `named_hz`, or else the strongest resonance."""
+        poles = np.where(np.isfinite(modes.poles), modes.poles, None).tolist()  # type: ignore[call-overload]
+        branches, *larger = (
+            [
+                Branch(frequency_hz=hz, damping_ratio=damping, gain=gain, step_gain=step_gain)
+                for (hz, damping), (gain, step_gain) in zip(*level, strict=True)
+            ]
+            for level in zip(poles, modes.gains[:, :, 0, :, 0].tolist(), strict=True)
+        )
+        named = branches[0]
+        if len(branches) == 1 and not (larger or friction) and -1 < named.step_gain <= 0:
+            return cls(
+                delay_samples=modes.delay_samples - named.step_gain,
+                resonance_hz=named.frequency_hz,
+                damping_ratio=named.damping_ratio,
             )
-        named = next((one for one in branches if one.frequency_hz == named_hz), branches[0])
+        if friction:
+            slip = friction.slip.model_copy(update={"gains": tuple(friction.sensor_gains[:, 0].tolist())})
+            branches[friction.branch] = branches[friction.branch].model_copy(update={"slip": slip})
+        place = friction.branch if friction else strongest_branch(modes)
+        strongest = {} if place is None else dict(branches[place])
+        pole = next((dict(one) for one in branches if named_hz and one.frequency_hz == named_hz), strongest)
+        more = {"levels": larger, "offset": float(modes.offsets[0])}
         return cls(
             delay_samples=modes.delay_samples,
-            resonance_hz=named.frequency_hz,
-            damping_ratio=named.damping_ratio,
+            resonance_hz=pole.get("frequency_hz"),
+            damping_ratio=pole.get("damping_ratio"),
             branches=tuple(branches),
+            large_signal=modes.amplitudes and LargeBranches(**dict(modes.amplitudes) | more),
         )
 
 

@@ -17,11 +17,10 @@ from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
-from rtident.numerics.model.chained import ChainModel
+from rtident.numerics.model.chained import ChainModel, operator_fields
 from rtident.numerics.model.common import Model
 from rtident.numerics.model.coupling import Coupling
-from rtident.numerics.model.dynamics import Dynamics
-from rtident.numerics.model.one_axis import FilterModel, HysteresisModel
+from rtident.numerics.model.one_axis import FilterModel
 from rtident.numerics.signals import as_channels
 from rtident.numerics.stepping.stepper import Step, paired_steps
 
@@ -114,20 +113,6 @@ class CoupledModel(ChainModel, MultiAxisModel):
         pairs = zip(self.actuators, self.scaling.drive_ranges, strict=True)
         return tuple(actuator.trained_range or ends for actuator, ends in pairs)
 
-    def _path_model(self, sensor: int) -> HysteresisModel:
-        """Return the operators of a sensor's paired drive as a model of one axis, in its scaling."""
-        drive = self.axes.paired_drives[sensor]
-        return HysteresisModel(
-            kind=self.kind,
-            rate_hz=self.rate_hz,
-            units=self.axes.units_of(sensor, drive),
-            scaling=self.scaling.of(sensor, drive),
-            trained_samples=self.trained_samples,
-            dynamics=Dynamics(),
-            learning=self.learning,
-            **dict(self.actuators[drive]),
-        )
-
     def _check_shapes(self) -> None:
         self._check_scaling()  # type: ignore[operator]
         shape = np.shape(self.coupling.branches[0].gains)
@@ -146,8 +131,5 @@ class CoupledModel(ChainModel, MultiAxisModel):
         return Chain(operators, *self.coupling.blocks(rate_hz), self.scaling, self.units, self.axes)
 
     def _fields_of(self, chain: Chain) -> dict[str, Any]:
-        actuators = tuple(
-            actuator.model_copy(update={"weights": tuple(block.weights.tolist())})
-            for actuator, block in zip(self.actuators, chain.operators, strict=True)
-        )
+        actuators = tuple(Actuator(**operator_fields(block)) for block in chain.operators)
         return {"actuators": actuators, "coupling": Coupling.of_blocks(chain.modes, chain.friction)}

@@ -1,6 +1,7 @@
 """The models of one drive and one sensor."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
-from rtident.numerics.model.chained import ChainModel
+from rtident.numerics.model.chained import ChainModel, operator_fields
 from rtident.numerics.model.common import Model
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.scaling import Scaling
@@ -117,5 +118,21 @@ class HysteresisModel(ChainModel, OneAxisModel):
         return Chain([operators], *self.dynamics.blocks(rate_hz), self.scaling, self.units, None)
 
     def _fields_of(self, chain: Chain) -> dict[str, Any]:
-        dynamics = Dynamics.of_blocks(chain.modes, chain.friction, self.dynamics.resonance_hz)
-        return {"weights": tuple(chain.operators[0].weights.tolist()), "dynamics": dynamics}
+        # This form has no gain and no offset behind its operators, so they take those over.
+        is_scaled = abs(chain.modes.gains_at_rest.item() - 1) < 1e-9
+        chain = chain if is_scaled else chain.with_unit_gains()
+        (block,), friction, offset = chain.operators, chain.friction, chain.offsets.item()
+        if friction:
+            friction = friction.with_load_times(1 / friction.drive_gains.item())
+            offset -= chain.modes.gains[0, friction.branch, 0, 0, 0] * friction.slip.centre
+        if not chain.modes.amplitudes:
+            block = replace(
+                block, weights=block.weights + offset * (np.arange(terms.COUNT) == terms.CONSTANT)
+            )
+            if friction:
+                friction = replace(
+                    friction, slip=friction.slip.model_copy(update={"centre": friction.slip.centre + offset})
+                )
+        modes = replace(chain.modes, offsets=np.array([offset]))
+        dynamics = Dynamics.of_blocks(modes, friction, self.dynamics.resonance_hz)
+        return operator_fields(block) | {"dynamics": dynamics}

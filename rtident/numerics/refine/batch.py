@@ -1,50 +1,123 @@
-"""The batch fit of a hysteresis model of any number of axes."""
+"""The batch fit of a hysteresis model, for any number of axes.
 
-from typing import Any
+It begins with the plainest model, and takes each richer one only by the rule of `selection`.
+"""
 
-from rtident.numerics.model import ChainModel, HysteresisModel, Model
-from rtident.numerics.model.multi_axis import CoupledModel
-from rtident.numerics.refine.coupled import refine_coupled
-from rtident.numerics.refine.one_drive import clearest_sensor, with_all_sensors
+import numpy as np
+
+from rtident.numerics.excitation import has_one_frequency
+from rtident.numerics.hysteresis.chain import Chain
+from rtident.numerics.hysteresis.start import Start
+from rtident.numerics.model import ChainModel, Model
+from rtident.numerics.model.conversion import blank_chain, lone_mode
+from rtident.numerics.model.dynamics import Dynamics
+from rtident.numerics.refine import dynamics
+from rtident.numerics.refine.amplitude import with_amplitude_levels, with_middle_level
+from rtident.numerics.refine.friction import with_friction
+from rtident.numerics.refine.operators import with_best_operators, with_quick_creep, with_tamest_weights
+from rtident.numerics.refine.search import Search, is_noise
 from rtident.numerics.refine.selection import Selection
-from rtident.numerics.refine.structure import refine
-from rtident.numerics.regression.chain_errors import residuals_of
-from rtident.numerics.regression.excerpts import Excerpts
+from rtident.numerics.refine.starts import with_best_drift, with_best_starts
+from rtident.numerics.regression.excerpts import Excerpts, learnt_places
 from rtident.numerics.regression.mode_search import most_modes
-from rtident.numerics.regression.paths import axis_of
+from rtident.numerics.solver.fit import Basis, Fit, fit_around
+from rtident.numerics.solver.samples import Samples
+from rtident.numerics.solver.solver import Solver
+
+_CHOOSING_ROWS, _FINAL_ROWS = 4000, 20_000
+_MIN_ROWS_PER_DRIVE, _MIN_ROWS_FOR_DYNAMICS = 8, 300
 
 
 def fit_batch(
-    adapted: ChainModel, excerpts: Excerpts[Any], warm_start: Model | None, selection: Selection
+    adapted: ChainModel, excerpts: Excerpts, warm_start: Model | None, selection: Selection
 ) -> ChainModel:
-    """Return the batch model; or the `adapted` one, which the recursion made, if that is to be preferred."""
-
-    def chosen(proposal: str, present: ChainModel, proposed: ChainModel) -> ChainModel:
-        if proposed is present:
-            return present
-        residuals = (residuals_of(model._chain(), excerpts) for model in (present, proposed))
-        return proposed if selection.takes(proposal, *residuals) else present
-
-    if isinstance(adapted, HysteresisModel):
-        assert isinstance(warm_start, HysteresisModel | None)
-        fresh: ChainModel = refine(adapted, excerpts, warm_start, selection)
-        if not (warm_start and warm_start.dynamics.slip):  # or `refine` has tried all of the warm start
-            return fresh
-    else:
-        assert isinstance(adapted, CoupledModel)
-        assert isinstance(warm_start, CoupledModel | None)
-        fresh = refine_coupled(adapted, excerpts, warm_start, selection)
-        if len(adapted.actuators) == 1:
-            lead = clearest_sensor(excerpts)
-            warm_axis = axis_of(warm_start, lead) if warm_start else None
-            axis = refine(axis_of(adapted, lead), excerpts.pair(lead, 0), warm_axis, selection)
-            shared = with_all_sensors(axis, lead, adapted, excerpts, selection)
-            fresh = (
-                shared if fresh is adapted else chosen("modes that only other sensors show", shared, fresh)
-            )
-    if not warm_start:
-        return fresh
-    # The recursion has kept all of the warm start's structure. A drive that cannot show it cannot refute it.
-    if most_modes(excerpts.each) < len(warm_start.modes):
+    """Return the batch model; or the `adapted` one of the recursion, if there is too little to fit."""
+    chain = adapted._chain()
+    rows = np.min(sum(np.isfinite(excerpt.d).sum(axis=0) for excerpt in excerpts.each))
+    if rows < _MIN_ROWS_PER_DRIVE * len(chain.operators):
         return adapted
-    return chosen("a new structure in place of the warm start's", adapted, fresh)
+    search = Search(Solver(Samples(excerpts, _CHOOSING_ROWS)), selection)
+    if not search.samples.moving_drives:
+        return adapted
+    has_dynamics = excerpts.has_clock and len(search.samples.d) >= _MIN_ROWS_FOR_DYNAMICS
+    max_modes = most_modes(excerpts.each) * has_dynamics
+    best = static = search.for_each_drive(_plainest(search, chain), with_best_operators)
+    if has_dynamics and not (search.samples.is_complete and is_noise(static)):
+        best = _with_dynamics(search, static, lone_mode(chain) or Dynamics(), max_modes)
+    if best.chain.modes.rings and max_modes:
+        best = _with_nonlinear_modes(search, best, max_modes)
+    if warm_start:
+        best = _beside_warm_start(search, best, warm_start._chain(), max_modes)
+    if excerpts.has_clock:
+        best = with_best_drift(search, best)
+    best = search.for_each_drive(best, with_tamest_weights)
+    if not search.samples.is_complete:
+        search = Search(Solver(Samples(excerpts, _FINAL_ROWS)), selection)
+        best = search.solved(best)
+    model = adapted._with_chain(best.finished_chain(), excerpts.usable_samples)
+    return model.model_validate(model.model_dump())
+
+
+def _plainest(search: Search, chain: Chain) -> Fit:
+    """Return the fit with no surface and no dynamics."""
+    bases = (Basis((Start(),) * search.samples.record_count),) * len(chain.operators)
+    bare = dynamics.with_bare_drives(Fit(blank_chain(chain), bases))
+    if len(chain.paired_drives) * len(bases) > 1:
+        bare = dynamics.with_modes(
+            bare, dynamics.modal_problem(search.samples, bare, static=True).first_fit()
+        )
+    return search.polished(bare)
+
+
+def _with_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) -> Fit:
+    # A lag that the model lacks would be imitated by large weights that cancel, and spoil every other loop.
+    # Where the record cannot show a delay, quick creep takes it up with less harm.
+    viscous = search.for_each_drive(static, with_quick_creep)
+    plain = search.solved(_with_knots(static, [0] * len(static.bases)))
+    # One frequency cannot show a mode. It shows a delay only if its amplitude varies: the loop that a delay
+    # makes keeps its shape, and that of hysteresis does not.
+    learnt = [excerpt.u[learnt_places(excerpt.d)] for excerpt in search.samples.each]
+    if all(has_one_frequency(u[:, drive]) for u in learnt for drive in search.samples.moving_drives):
+        dynamic = dynamics.with_best_delay(search, plain)
+    else:
+        dynamic = dynamics.with_best_dynamics(search, plain, hint, max_modes)
+    if not (dynamic.chain.modes.lags or any(basis.fast for basis in dynamic.bases)):
+        return viscous
+    dynamic = search.for_each_drive(dynamic, with_best_operators)
+    # A surface has hundreds of coefficients, so it must earn its place against dynamics, and not the reverse.
+    knots = [[basis.knots for basis in fit.bases] for fit in (static, dynamic)]
+    fewer = np.min(knots, axis=0).tolist()
+    plain = static if fewer == knots[0] else search.solved(_with_knots(static, fewer))
+    if search.better("those dynamics, against the same model without any", plain, dynamic) is plain:
+        return viscous
+    if plain is not static:
+        return search.better("a surface in place of those dynamics", dynamic, viscous)
+    return dynamic if viscous is static else search.better("quick creep in their place", dynamic, viscous)
+
+
+def _with_knots(fit: Fit, knots: list[int]) -> Fit:
+    for drive, count in enumerate(knots):
+        fit = fit.with_basis(drive, knots=count)
+    return fit
+
+
+def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
+    """A resonance that moves with the amplitude has friction, or else a level for each amplitude."""
+    slipping = with_friction(search, linear)
+    if (moving := with_amplitude_levels(search, linear, max_modes)) is linear:
+        return slipping
+    if (
+        slipping is not linear
+        and search.better("those modes in place of friction", slipping, moving) is slipping
+    ):
+        return slipping
+    moving = search.for_each_drive(moving, with_best_operators)
+    moving = dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)
+    return search.solved(with_middle_level(search, moving))
+
+
+def _beside_warm_start(search: Search, fresh: Fit, warm: Chain, max_modes: int) -> Fit:
+    """The warm start keeps its structure, unless these samples refute it."""
+    kept = search.solved(fit_around(warm.with_unit_gains(), search.samples.record_count))
+    kept = search.for_each_drive(kept, with_best_starts)
+    return search.better("a new structure in place of the warm start's", kept, fresh)

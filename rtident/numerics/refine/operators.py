@@ -1,67 +1,58 @@
 """The choice of one drive's operators, for given dynamics: how rich they are, and how large."""
 
-from typing import Any
-
-import numpy as np
-
 from rtident.numerics.excitation import band_hz, without_lead_in
-from rtident.numerics.model.dynamics import Dynamics
-from rtident.numerics.refine.candidates import Candidate, Fitter, is_noise
-from rtident.numerics.refine.priors import SURFACE_LENGTHS
-from rtident.numerics.refine.starts import with_best_drift, with_best_starts
+from rtident.numerics.refine.search import Search, is_noise
+from rtident.numerics.refine.selection import SETTLED
+from rtident.numerics.refine.starts import with_best_starts
 from rtident.numerics.regression.excerpts import WINDOW_SAMPLES
-from rtident.numerics.scaling import Scaling
+from rtident.numerics.solver.fit import Fit
+from rtident.numerics.solver.priors import SURFACE_LENGTHS
 
-CHOOSING_ROWS, FINAL_ROWS = 4000, 20_000
-_TAME_SPREADS = (0.01, 0.02, 0.04, 0.08, 0.2)
+_TAME_STDS = (0.01, 0.02, 0.04, 0.08, 0.2)
 _TOLERANCE, _NARROW_TOLERANCE, _NARROW_BAND = 1.03, 1.1, 3
 _PLAIN_ENOUGH = 0.0015  # normalised; a surface is not worth its risk below this error
 
 
-def best_operators(fitter: Fitter, plain: Candidate) -> Candidate:
+def with_best_operators(search: Search, present: Fit, drive: int) -> Fit:
     """A wrong start can hide that a surface fits, and a missing surface which start does. So try both."""
-    coarse, fine = SURFACE_LENGTHS
-    started = with_best_starts(fitter, plain)
-    if started.rms_error < _PLAIN_ENOUGH:
+    (coarse, fine), solver = SURFACE_LENGTHS, search.solver
+    started = with_best_starts(search, plain := solver.solve(present, drive, knots=0), drive)
+    if started.rms_error(started.chain.lead_sensor(drive)) < _PLAIN_ENOUGH:
         return started
-    rich = with_best_starts(fitter, fitter.fit(plain.form, knots=coarse))
-    best = fitter.better("a Preisach surface", started, rich)
-    if best is rich and not (fitter.design.is_complete and is_noise(rich)):
-        best = fitter.better("a finer surface", rich, fitter.fit(rich.form, knots=fine))
+    if (rich := solver.solve(started, drive, knots=coarse)).errors_over(started) < SETTLED:
+        rich = with_best_starts(search, solver.solve(plain, drive, knots=coarse), drive)
+    best = search.better("a Preisach surface", started, rich, drive)
+    if best is rich and not (search.samples.is_complete and is_noise(rich)):
+        best = search.better("a finer surface", rich, solver.solve(rich, drive, knots=fine), drive)
     return best
 
 
-def finished(fitter: Fitter, present: Candidate) -> Candidate:
-    """With any drift taken out, and with weights no larger than they need be."""
-    if fitter.design.excerpts.has_clock:
-        present = with_best_drift(fitter, present)
-    form = present.form
-    return present if form.knots or form.warm or form.viscous else _tamest(fitter, present)
+def with_fast_terms(search: Search, present: Fit, drive: int) -> Fit:
+    return search.better(
+        "the fast terms", present, search.solver.polish(present.with_basis(drive, fast=True), drive), drive
+    )
 
 
-def operator_fields(fitted: Candidate, scaling: Scaling, learnt_ends: tuple[float, float]) -> dict[str, Any]:
-    """As a model stores them."""
-    form = fitted.form
-    knots_range = scaling.to_drive(np.array(form.ends)).tolist()
-    return {
-        "weights": fitted.weights.tolist(),
-        "surface": {"drive_range": knots_range, "curves": fitted.curves.tolist()} if form.knots else None,
-        "start": max(form.starts, key=form.starts.count),
-        "trained_range": scaling.to_drive(np.array(learnt_ends)).tolist(),
-    }
+def with_quick_creep(search: Search, present: Fit, drive: int) -> Fit:
+    return search.better(
+        "quick creep of any size", present, search.solver.solve(present, drive, viscous=True), drive
+    )
 
 
-def _tamest(fitter: Fitter, present: Candidate) -> Candidate:
+def with_tamest_weights(search: Search, present: Fit, drive: int) -> Fit:
     """The last per cent of a fit costs large weights that cancel, and hold on no other drive.
 
     At about one frequency so does the last tenth, unless the model is so right that it leaves only noise.
     """
-    excerpt, window = fitter.design.excerpts.longest(WINDOW_SAMPLES)
-    low, high = band_hz(without_lead_in(excerpt.u[window]), 1.0)
-    narrow = fitter.design.excerpts.has_clock and high < _NARROW_BAND * low and not is_noise(present)
-    lags = present.form.fast or (narrow and present.form.dynamics != Dynamics())
-    for spread in _TAME_SPREADS:
-        tame = fitter.fit(present.form, tame_spread=spread, fast=lags)
+    basis, excerpts = present.bases[drive], search.samples.excerpts
+    if basis.knots or basis.warm or basis.viscous or present.chain.friction:
+        return present
+    excerpt, window = excerpts.longest(WINDOW_SAMPLES, present.chain.lead_sensor(drive), drive)
+    low, high = band_hz(without_lead_in(excerpt.u[window, drive]), 1.0)
+    narrow = excerpts.has_clock and high < _NARROW_BAND * low and not is_noise(present)
+    fast = basis.fast or (narrow and present.chain.modes.lags)
+    for std in _TAME_STDS:
+        tame = search.solver.solve(present, drive, tame_std=std, fast=fast)
         if tame.errors_over(present) < (_NARROW_TOLERANCE if narrow else _TOLERANCE):
             return tame
     return present

@@ -9,11 +9,12 @@ from typing import Self
 import numpy as np
 
 from rtident.base.block import Floats, as_columns
-from rtident.numerics.regression.residuals import outlier_size
+from rtident.numerics.regression.residuals import paired_squares
 
 STANDARD_ERRORS = 2  # a gain that comes from one stretch alone, such as a first transient, has about one
 WORTH = 0.1  # of the RMS error; less is not worth the risk that any part brings to another drive
-NEGLIGIBLE_ERROR = 2e-4  # normalised: a hundredth of a per cent of the range, which no actuator repeats to
+CLEAR_LOG_EVIDENCE = 5.0  # for how a record began, which shows in too few samples to hold any out
+SETTLED = 0.97  # a round of a search that leaves more of the error is its last
 STRETCHES = 24  # long enough that their errors are nearly independent, and enough for a standard error
 
 
@@ -52,30 +53,9 @@ class Selection:
 
 
 def paired_gain(present: Floats, proposed: Floats) -> tuple[float, float]:
-    """Return the share by which the RMS error falls, and its standard error. All sensors count alike."""
-    ratios, changes = [], []
-    for pair in zip(as_columns(present).T, as_columns(proposed).T, strict=True):
-        if (known := np.isfinite(pair).all(axis=0)).any():
-            before, after = robust_squares(*(residual[known] for residual in pair))
-            ratios.append(after.mean() / before.mean())
-            # How each stretch moves the logarithm of that ratio, as the jackknife has it.
-            stretches = np.array_split(
-                before / before.mean() - after / after.mean(), min(STRETCHES, len(before))
-            )
-            changes.append(np.resize([stretch.mean() for stretch in stretches], STRETCHES))
-    if not ratios:
-        return 0.0, 0.0
-    left = np.exp(np.log(ratios).mean() / 2)
-    return float(1 - left), float(left * np.mean(changes, axis=0).std() / np.sqrt(STRETCHES) / 2)
-
-
-def robust_squares(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """Return the squares of two residuals without the outliers of both, which would hide the difference."""
-    sizes, smaller = (outlier_size(first), outlier_size(second)), np.minimum(abs(first), abs(second))
-    kept = (abs(first) < 2 * sizes[0]) | (abs(second) < 2 * sizes[1])
-    # A poor model has no outliers of its own. They show where the two miss by about the same.
-    kept &= smaller < np.maximum(2 * min(sizes), abs(first - second))
-    before, after = (
-        np.minimum(abs(one[kept]), 2 * max(sizes)) ** 2 + NEGLIGIBLE_ERROR**2 for one in (first, second)
-    )
-    return before, after
+    """Return the share by which the RMS error falls, and its standard error."""
+    before, after = paired_squares(as_columns(present), as_columns(proposed))
+    # How each stretch moves the logarithm of the ratio, as the jackknife has it.
+    stretches = np.array_split(before / before.mean() - after / after.mean(), min(STRETCHES, len(before)))
+    ratio, changes = np.sqrt(after.mean() / before.mean()), [stretch.mean() for stretch in stretches]
+    return float(1 - ratio), float(ratio * np.std(changes) / np.sqrt(len(changes)) / 2)

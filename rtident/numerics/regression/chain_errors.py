@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rtident.base.block import Floats, as_columns
-from rtident.numerics.axes import AnyScaling
+from rtident.base.block import Floats
 from rtident.numerics.hysteresis.chain import Chain, ChainState
 from rtident.numerics.regression.excerpts import Excerpt, Excerpts
 
@@ -11,8 +10,8 @@ _RUN_IN_SHARE, _LONGEST_RUN_IN_SAMPLES = 1 / 8, 4096
 
 
 def state_before(chain: Chain, excerpt: Excerpt) -> ChainState:
-    operator_states = () if excerpt.state is None else list(np.atleast_2d(excerpt.state))
-    return chain.state_at_rest(as_columns(excerpt.u)[0], operator_states)
+    operator_states = () if excerpt.state is None else list(excerpt.state)
+    return chain.state_at_rest(excerpt.u[0], operator_states)
 
 
 def run_in_samples(excerpt: Excerpt) -> int:
@@ -20,14 +19,12 @@ def run_in_samples(excerpt: Excerpt) -> int:
     return min(int(_RUN_IN_SHARE * len(excerpt.u)), _LONGEST_RUN_IN_SAMPLES)
 
 
-def residuals_of(chain: Chain, excerpts: Excerpts[AnyScaling]) -> Floats:
+def residuals_of(chain: Chain, excerpts: Excerpts) -> Floats:
     """Return (rows, sensors), with NaN for an unusable value. Each record's own offset is taken away."""
     records: dict[int, list[Floats]] = {}
     for excerpt in excerpts.each:
-        estimate = chain.run(as_columns(excerpt.u), state_before(chain, excerpt))
-        records.setdefault(excerpt.record, []).append(
-            (as_columns(excerpt.d) - estimate)[run_in_samples(excerpt) :]
-        )
+        estimate = chain.run(excerpt.u, state_before(chain, excerpt))
+        records.setdefault(excerpt.record, []).append((excerpt.d - estimate)[run_in_samples(excerpt) :])
     errors = [np.concatenate(each) for each in records.values()]
     return np.concatenate([error - medians_of(error) for error in errors])
 

@@ -1,8 +1,7 @@
 """As much of the learning samples as a batch fit holds in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,62 +12,48 @@ from rtident.numerics.hysteresis import surface, terms
 from rtident.numerics.hysteresis.operators import run_operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.record import Indices, Part
-from rtident.numerics.scaling import Scaling
 
 MAX_SAMPLES = 1 << 19
 WINDOW_SAMPLES = 1 << 14  # for what needs only one stretch of them
 
-_Scaling = TypeVar("_Scaling", bound=AnyScaling)
-
 
 @dataclass(frozen=True)
 class Excerpt:
-    """Consecutive samples of one record, normalised. With several axes, `state` has a row for each drive."""
+    """Consecutive samples of one record, normalised, as (samples, channels)."""
 
     record: int  # its place among the records
     first_sample: int
     u: Floats
     d: Floats  # NaN where it is not to be learnt from
-    state: Floats | None  # the operators' state before it; None at the start of a record
-
-    def pair(self, sensor: int, drive: int) -> "Excerpt":
-        state = None if self.state is None else np.atleast_2d(self.state)[drive]
-        return replace(self, u=column(self.u, drive), d=column(self.d, sensor), state=state)
+    state: Floats | None  # of each drive's operators before it; None at the start of a record
 
 
 @dataclass(frozen=True)
-class Excerpts(Generic[_Scaling]):
+class Excerpts:
     each: list[Excerpt]
-    scaling: _Scaling
+    scaling: AnyScaling
     rate_hz: float
     has_clock: bool
     usable_samples: int  # of all the learning, whether in an excerpt or not
     rejected_samples: int
 
-    def pair(self, sensor: int, drive: int) -> "Excerpts[Scaling]":
-        """Of one drive and one sensor."""
-        return Excerpts(
-            [one.pair(sensor, drive) for one in self.each], self.scaling.of(sensor, drive), self.rate_hz,
-            self.has_clock, self.usable_samples, self.rejected_samples,
-        )  # fmt: skip
-
-    def longest(self, samples: int) -> tuple[Excerpt, slice]:
-        """An excerpt and up to this many of its samples: those with the most drive to learn from."""
+    def longest(self, samples: int, sensor: int, drive: int) -> tuple[Excerpt, slice]:
+        """Return an excerpt and up to this many of its samples: those with the most drive to learn from."""
         windows = [
-            (one, slice(max(stop - samples, 0), stop))
-            for one in self.each
-            for stop in range(len(one.u), 0, -(samples // 4))
+            (excerpt, slice(max(stop - samples, 0), stop))
+            for excerpt in self.each
+            for stop in range(len(excerpt.u), 0, -(samples // 4))
         ]
 
         def worth(window: tuple[Excerpt, slice]) -> float:
-            one, span = window
-            u = one.u[span][learnt_places(one.d[span])]
-            return float(u.std(axis=0).sum() * len(u)) if len(u) else 0.0
+            excerpt, span = window
+            u = excerpt.u[span, drive][np.isfinite(excerpt.d[span, sensor])]
+            return float(u.std() * len(u)) if len(u) else 0.0
 
         return max(windows, key=worth)
 
 
-def take_excerpts(parts: Sequence[Part], scaling: _Scaling, rate_hz: float) -> Excerpts[_Scaling]:
+def take_excerpts(parts: Sequence[Part], scaling: AnyScaling, rate_hz: float) -> Excerpts:
     """All of a short learning, or evenly spread pieces of a long one."""
     sizes = [sum(min(stop, p.record.samples + first) - first for first, stop in p.spans) for p in parts]
     sizes = [min(size, part.record.samples) for size, part in zip(sizes, parts, strict=True)]
@@ -95,7 +80,7 @@ def _excerpts_of(
             break
         inside = part.contains(piece.index)
         left_out = np.broadcast_to(piece.doubtful | ~inside, piece.measured.T.shape).T.copy()
-        u, d = scaling.normalise(piece.drive, piece.measured, left_out)
+        u, d = map(as_columns, scaling.normalise(piece.drive, piece.measured, left_out))
         learnt = learnt_places(d)
         usable, allowance = usable + len(learnt), allowance + share * inside.sum()
         stored += int((inside & piece.stored).sum())
@@ -105,17 +90,16 @@ def _excerpts_of(
             groups.append([*groups.pop(), one] if joins else [one])
         joins = keep
         if state is None:
-            firsts = enumerate(as_columns(u)[0])
+            firsts = enumerate(u[0])
             state = np.array([Start().state(first, scaling.of(0, drive)) for drive, first in firsts])
-            state = state.reshape(*u.shape[1:], -1)
-        for drive, own in enumerate(np.atleast_2d(state)):
+        for drive, own in enumerate(state):
             run_operators(column(u, drive), own, shares, no_weights, *no_surface)
     return [_joined(group) for group in groups], usable, stored
 
 
 def learnt_places(d: Floats) -> Indices:
     """The places where any sensor has a usable value."""
-    return np.flatnonzero(as_columns(np.isfinite(d)).any(axis=1))
+    return np.flatnonzero(np.isfinite(d).any(axis=1))
 
 
 def _joined(group: list[Excerpt]) -> Excerpt:

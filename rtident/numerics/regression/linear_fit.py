@@ -7,7 +7,7 @@ import numpy as np
 from rtident.base.block import Floats
 from rtident.numerics.hysteresis import sections
 from rtident.numerics.hysteresis.modes import Amplitudes, Modes
-from rtident.numerics.model.dynamics import Branch, Dynamics
+from rtident.numerics.regression.residuals import NEGLIGIBLE_ERROR, rms_without_outliers
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,11 @@ class LinearFit:
     def mode_count(self) -> int:
         return self.poles.shape[1]
 
+    @property
+    def error_sizes(self) -> Floats:
+        """For each sensor."""
+        return np.hypot([rms_without_outliers(residual) for residual in self.residual.T], NEGLIGIBLE_ERROR)
+
     def modes(self, rate_hz: float, amplitudes: Amplitudes | None = None) -> Modes:
         """Several levels need the `amplitudes` that they belong to."""
         order = np.argsort(self.poles[..., 0].mean(axis=0))
@@ -32,27 +37,10 @@ class LinearFit:
         gains = np.ascontiguousarray(self.gains.transpose(0, 3, 2, 1, 4)[:, [0, *order + 1]])
         return Modes(rate_hz, self.delay, poles, gains, self.offsets, amplitudes)
 
-    def path(self, rate_hz: float, drive: int, sensor_weights: Floats) -> tuple[Dynamics, float]:
-        """From one drive to a weighted sum of the sensors: dynamics whose gain at rest is 1, and its own."""
-        poles, gains = np.exp(self.poles.mean(axis=0)), (self.gains.mean(axis=0)[:, drive] @ sensor_weights).T
-        at_rest = float(gains[:, 0].sum()) or 1.0
-        gains = gains / at_rest
-        modes = [
-            Branch(frequency_hz=cycles * rate_hz, damping_ratio=damping, gain=gain, step_gain=step_gain)
-            for (cycles, damping), (gain, step_gain) in zip(poles.tolist(), gains[1:].tolist(), strict=True)
-        ]
-        direct = Branch(
-            frequency_hz=None, damping_ratio=None, gain=1 - gains[1:, 0].sum(), step_gain=float(gains[0, 1])
-        )
-        peaks = np.hypot(gains[1:, 0], gains[1:, 1] * 2 * np.pi * poles[:, 0]) / poles[:, 1]
-        strongest = modes[int(peaks.argmax())] if modes else direct
-        dynamics = Dynamics(
-            delay_samples=self.delay,
-            resonance_hz=strongest.frequency_hz,
-            damping_ratio=strongest.damping_ratio,
-            branches=(direct, *sorted(modes, key=lambda mode: mode.frequency_hz or 0)),
-        )
-        return dynamics, at_rest
+
+def log_poles(modes: Modes) -> Floats:
+    """Return the poles of the branches that are modes, as a `LinearFit` has them."""
+    return np.log(modes.poles[:, np.isfinite(modes.poles[0, :, 0])] / [modes.rate_hz, 1])
 
 
 def feedback_of(poles: Floats) -> Floats:

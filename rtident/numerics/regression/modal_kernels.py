@@ -97,11 +97,12 @@ def centre(table: Floats, weights: Floats, edges: Indices, out: Floats) -> None:
 def sum_changes(nudged: Floats, columns: Floats, gains: Floats, out: Floats) -> None:
     """How each mode's part of each sensor's output differs between the two sets of columns."""
     groups, count, sensors = gains.shape
+    first = count - out.shape[2]  # `out` may leave out the direct path
     for row in range(len(columns)):
         for sensor in range(sensors):
-            for k in range(1, count):
+            for k in range(first, count):
                 total = 0.0
                 for group in range(groups):
                     j = group * count + k
                     total += (nudged[row, j] - columns[row, j]) * gains[group, k, sensor]
-                out[sensor, row, k - 1] = total
+                out[sensor, row, k - first] = total

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtident.base.block import Floats, as_columns
+from rtident.base.block import Floats
 from rtident.numerics.model.dynamics import MAX_DELAY_SAMPLES
 from rtident.numerics.record import Indices
 from rtident.numerics.regression.chain_errors import medians_of
@@ -47,8 +47,8 @@ class ModalProblem:
     ) -> None:
         """`shares` say where each sample's amplitude lies in its range. A `static` fit has no lag."""
         self._static = static
-        self.u = np.concatenate([as_columns(one.u) for one in each])
-        self.d = np.concatenate([as_columns(one.d) for one in each])
+        self.u = np.concatenate([one.u for one in each])
+        self.d = np.concatenate([one.d for one in each])
         self.longest_delay = min(MAX_DELAY_SAMPLES, max(len(one.u) for one in each) // 4)
         self._shares = np.zeros(len(self.u)) if shares is None else shares
         lengths = np.array([len(one.u) for one in each])
@@ -76,9 +76,9 @@ class ModalProblem:
             np.flatnonzero([own == pattern for own in patterns]) for pattern in dict.fromkeys(patterns)
         ]
 
-    def first_fit(self, start: LinearFit | None = None) -> LinearFit:
+    def first_fit(self, start: tuple[int, Floats] | None = None) -> LinearFit:
         """With the delay and the poles of any `start`, and with the outliers found."""
-        delay, poles = (start.delay, start.poles) if start else (0, np.empty((1, 0, 2)))
+        delay, poles = start or (0, np.empty((1, 0, 2)))
         return self.reweigh(self.reweigh(self.solve(delay, poles)))
 
     def reweigh(self, fit: LinearFit) -> LinearFit:

@@ -5,7 +5,6 @@ those that later ones have made idle are taken out.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from numpy.fft import irfft, rfft
 from numpy.typing import NDArray
 
-from rtident.base.block import Floats, as_columns
+from rtident.base.block import Floats
 from rtident.numerics.excitation import count_frequencies, count_peaks
 from rtident.numerics.hysteresis.modes import MAX_MODES
 from rtident.numerics.regression.excerpts import Excerpt, learnt_places
@@ -41,7 +40,7 @@ def most_modes(each: Sequence[Excerpt]) -> int:
     """How many the drives can show. With few lines in their spectra, a mode would only fit those tones."""
     counts = [0]
     for one in each:
-        u = as_columns(one.u)[learnt_places(one.d)]
+        u = one.u[learnt_places(one.d)]
         # Stretch by stretch, because a small signal may be the one that has the lines.
         for stretch in np.array_split(u, max(len(u) // _SPECTRUM_SAMPLES, 1)) if len(u) else ():
             for drive in stretch[-_SPECTRUM_SAMPLES:].T:
@@ -55,11 +54,11 @@ def find_first_modes(problem: ModalProblem, max_modes: int) -> LinearFit:
     cycles, damping = np.exp(found.poles[0]).T
     rings = damping < _RINGING_DAMPING
     kept = rings | (cycles > cycles[rings].min(initial=np.inf))
-    return problem.first_fit(replace(found, poles=found.poles[:, kept]))
+    return problem.first_fit((found.delay, found.poles[:, kept]))
 
 
 def find_modes(
-    problem: ModalProblem, max_modes: int, start: LinearFit | None = None, *, weak_ones: bool = False
+    problem: ModalProblem, max_modes: int, start: tuple[int, Floats] | None = None, *, weak_ones: bool = False
 ) -> LinearFit:
     """A `start` gives the delay and the poles to begin with.
 

@@ -4,25 +4,61 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtident.base.block import Floats, as_columns
+from rtident.base.block import Floats
 from rtident.numerics.regression.excerpts import Excerpt
 
 _QUARTILES_TO_OUTLIER = 4.0
 _SMALLEST_OUTLIER = 0.01  # normalised; or clean data would make outliers of a loop's rarely visited corners
 _MIN_BATCHES = 12
+NEGLIGIBLE_ERROR = 2e-4  # normalised: a hundredth of a per cent of the range, which no actuator repeats to
 
 
 def outlier_size(residual: Floats) -> float:
     return max(_QUARTILES_TO_OUTLIER * float(np.quantile(abs(residual), 0.75)), _SMALLEST_OUTLIER)
 
 
-def trust_in(residual: Floats) -> Floats:
+def robust_weights(residual: Floats) -> Floats:
     """How much each sample counts, from 0 to 1: the weight of the ISR cost."""
     return (1 + (residual / outlier_size(residual)) ** 4) ** -1.5
 
 
-def robust_rms(residual: Floats, limit: float) -> float:
-    return float(np.sqrt(np.mean(np.minimum(abs(residual), limit) ** 2)))
+def rms_without_outliers(residual: Floats) -> float:
+    if not len(residual := residual[np.isfinite(residual)]):
+        return np.inf
+    return float(np.sqrt(np.mean(residual[abs(residual) < 2 * outlier_size(residual)] ** 2)))
+
+
+def paired_squares(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Return the squares of two residuals at the sensor that tells them apart best, without outliers.
+
+    That is the sensor that gains most from the second; or if they lose on the whole, the one that loses most.
+    """
+    pairs = [
+        _robust_squares(*(residual[known] for residual in pair))
+        for pair in zip(first.T, second.T, strict=True)
+        if (known := np.isfinite(pair).all(axis=0)).any()
+    ]
+    gains = np.log([before.mean() / after.mean() for before, after in pairs])
+    return pairs[np.argmax(gains * np.sign(gains.sum()))] if pairs else (np.ones(1), np.ones(1))
+
+
+def error_ratio(residual: Floats, other: Floats) -> float:
+    """Return the RMS of a residual over the other's. Both are (rows, sensors)."""
+    before, after = paired_squares(other, residual)
+    return float(np.sqrt(after.mean() / before.mean()))
+
+
+def _robust_squares(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """The outliers of both are left out, because they would hide the difference."""
+    sizes, smaller = (outlier_size(first), outlier_size(second)), np.minimum(abs(first), abs(second))
+    kept = (abs(first) < 2 * sizes[0]) | (abs(second) < 2 * sizes[1])
+    # A poor model has no outliers of its own. They show where the two miss by about the same.
+    kept &= smaller < np.maximum(2 * min(sizes), abs(first - second))
+    before, after = (
+        np.minimum(abs(residual[kept]), 2 * max(sizes)) ** 2 + NEGLIGIBLE_ERROR**2
+        for residual in (first, second)
+    )
+    return before, after
 
 
 def without_wild_values(u: Floats, d: Floats) -> Floats:
@@ -50,9 +86,9 @@ def samples_per_independent_one(residual: Floats, longest_batch: float = np.inf)
 
 def clipped(excerpt: Excerpt) -> Excerpt:
     """Each sensor without its wild values, by the drive that it follows most closely."""
-    u, d = as_columns(excerpt.u), as_columns(excerpt.d).copy()
+    u, d = excerpt.u, excerpt.d.copy()
     for own in d.T:
         if (known := np.isfinite(own)).any():
             follows = (u[known] - u[known].mean(axis=0)).T @ np.sign(own[known] - np.median(own[known]))
             own[:] = without_wild_values(u[:, abs(follows).argmax()], own)
-    return replace(excerpt, d=d.reshape(excerpt.d.shape))
+    return replace(excerpt, d=d)

@@ -14,7 +14,6 @@ from rtident.numerics.hysteresis.terms import FAST
 from rtident.numerics.judge.frequency_response import estimate_response
 from rtident.numerics.judge.scoring import error_ratio, score
 from rtident.numerics.model import ChainModel, Memory, Model
-from rtident.numerics.model.conversion import with_chain
 from rtident.numerics.variety import varied_part
 
 _RECORDER_TIMEOUT_S, _RECORDER_POLL_S = 30.0, 0.1
@@ -91,7 +90,7 @@ def with_modes_of(refined: Model, adapted: Model) -> Model | None:
         operators[drive] = replace(chain.operators[drive], weights=weights)
     modes = replace(fitted.modes, offsets=chain.modes.offsets)
     samples = min(adapted.trained_samples, refined.trained_samples)  # as far as the weights are trusted
-    return with_chain(adapted, replace(chain, operators=operators, modes=modes), samples)
+    return adapted._with_chain(replace(chain, operators=operators, modes=modes), samples)
 
 
 def _recorded_up_to(folder: Path, end_sample: int) -> RecordedRun:

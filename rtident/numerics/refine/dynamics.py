@@ -1,0 +1,119 @@
+"""The choice of the dynamics: a delay, one mode, the fast terms, or many modes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtident.base.block import Floats, column
+from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.modes import Amplitudes, amplitude_shares
+from rtident.numerics.model.dynamics import MAX_DELAY_SAMPLES, Dynamics
+from rtident.numerics.refine.operators import with_fast_terms
+from rtident.numerics.refine.search import Search
+from rtident.numerics.refine.selection import SETTLED
+from rtident.numerics.regression import one_mode
+from rtident.numerics.regression.excerpts import WINDOW_SAMPLES
+from rtident.numerics.regression.linear_fit import LinearFit, log_poles
+from rtident.numerics.regression.modal_problem import ModalProblem
+from rtident.numerics.regression.mode_search import find_first_modes, find_modes
+from rtident.numerics.solver.fit import Fit
+from rtident.numerics.solver.samples import Samples
+
+STRAIGHT = 2 * np.eye(terms.COUNT)[terms.LINEAR]  # the weights that take a drive's range to a sensor's
+_MODE_ROUNDS = 6
+_SLIGHT_DELAY = Dynamics(delay_samples=1e-6)  # from which the solver can find a longer one
+
+
+def with_best_delay(search: Search, static: Fit) -> Fit:
+    return search.polished(_with_lone_branch(static, _SLIGHT_DELAY))
+
+
+def with_best_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) -> Fit:
+    """The `hint` is where the search for one mode begins."""
+    found, best = _strongest_mode(search, static, hint), static
+    # A slow mode passes for a delay, so the delay alone gets its chance first.
+    poles = found.poles(static.chain.rate_hz)
+    lag_samples = sum(2 * damping / (2 * np.pi * cycles) - 1 for cycles, damping in poles)
+    delay = Dynamics(delay_samples=np.clip(found.delay_samples + lag_samples, 0, MAX_DELAY_SAMPLES))
+    for dynamics in dict.fromkeys([delay, found]):
+        proposal = "a delay and one mode" if dynamics.resonance_hz else "a delay"
+        lagging = _SLIGHT_DELAY if dynamics == Dynamics() else dynamics
+        best = search.better(proposal, best, search.polished(_with_lone_branch(static, lagging)))
+    best = search.for_each_drive(best, with_fast_terms)
+    if max_modes < 1:
+        return best
+    many = _with_first_modes(search, best, max_modes)
+    many = search.for_each_drive(with_settled_modes(search, many, max_modes, rival=best), with_fast_terms)
+    return search.better(f"{many.chain.modes.poles.shape[1] - 1} modes and lags, side by side", best, many)
+
+
+def with_settled_modes(search: Search, best: Fit, max_modes: int, rival: Fit | None = None) -> Fit:
+    """Fit the modes to the operators' output and the operators to the modes, in turn."""
+    for _ in range(_MODE_ROUNDS - 1):
+        trial = with_modes_found(search, best, max_modes)
+        ratio = trial.errors_over(best)
+        best = trial if ratio < 1 / SETTLED else best  # a later round may need fewer modes
+        if ratio > SETTLED or (rival and trial.errors_over(rival) > 1.5):
+            break
+    return best
+
+
+def with_modes_found(search: Search, fit: Fit, max_modes: int, *, weak_ones: bool = False) -> Fit:
+    modes = fit.chain.modes
+    problem = modal_problem(search.samples, fit, modes.amplitudes)
+    found = find_modes(problem, max_modes, (modes.delay_samples, log_poles(modes)), weak_ones=weak_ones)
+    # A lag and a loop stand in for each other. Fitted only in turn, they would take many rounds to part.
+    return search.polished(with_modes(fit, found, modes.amplitudes))
+
+
+def modal_problem(
+    samples: Samples, fit: Fit, amplitudes: Amplitudes | None = None, *, static: bool = False
+) -> ModalProblem:
+    """Return the problem from the outputs of the fit's operators to the sensors."""
+    each = [
+        replace(excerpt, u=v) for excerpt, v in zip(samples.each, samples.operator_outputs(fit), strict=True)
+    ]
+    shares = np.concatenate([amplitude_shares(excerpt.u, amplitudes) for excerpt in samples.each])
+    return ModalProblem(each, shares, static=static)
+
+
+def with_modes(fit: Fit, found: LinearFit, amplitudes: Amplitudes | None = None) -> Fit:
+    chain = replace(fit.chain, modes=found.modes(fit.chain.rate_hz, amplitudes))
+    return replace(fit, chain=chain.with_unit_gains())
+
+
+def with_bare_drives(fit: Fit) -> Fit:
+    operators = [replace(block, weights=STRAIGHT, surface=None) for block in fit.chain.operators]
+    return replace(
+        fit.with_blocks(operators=operators), bases=tuple(replace(basis, fast=False) for basis in fit.bases)
+    )
+
+
+def _with_first_modes(search: Search, fit: Fit, max_modes: int) -> Fit:
+    bare = with_bare_drives(fit)
+    return search.polished(with_modes(bare, find_first_modes(modal_problem(search.samples, bare), max_modes)))
+
+
+def _with_lone_branch(static: Fit, dynamics: Dynamics) -> Fit:
+    """Give every path these dynamics."""
+    modes, (lone, _) = static.chain.modes, dynamics.blocks(static.chain.rate_hz)
+    gains: Floats = lone.gains * modes.gains_at_rest[:, None]
+    return static.with_blocks(modes=replace(lone, gains=gains, offsets=modes.offsets))
+
+
+def _strongest_mode(search: Search, static: Fit, hint: Dynamics) -> Dynamics:
+    """Search on the clearest path, less what the other drives do to its sensor."""
+    samples, drive, at_rest = search.samples, search.drives(static)[0], static.chain.modes.gains_at_rest
+    errors = [static.rms_error(sensor) for sensor in range(samples.d.shape[1])]
+    sensor = int(np.argmax(abs(at_rest[drive]) / np.maximum(errors, 1e-9)))
+    excerpt, window = samples.excerpts.longest(WINDOW_SAMPLES, sensor, drive)
+    place = [other is excerpt for other in samples.excerpts.each].index(True)
+    others = samples.operator_outputs(static)[place][window] @ (
+        at_rest[:, sensor] * (np.arange(len(at_rest)) != drive)
+    )
+    u, block = column(excerpt.u, drive), static.chain.operators[drive]
+    block.run(u[: window.start], state := samples.state_before(excerpt, drive, static.bases[drive].starts))
+    rows = np.empty((len(others), terms.COUNT))
+    terms.expand(u[window], state, block.arrays[0], rows)
+    work = one_mode.search(rows, excerpt.d[window, sensor] - others, hint, block.rate_hz, thorough=True)
+    return one_mode.run_to_end(work) or hint

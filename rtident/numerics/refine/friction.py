@@ -1,0 +1,212 @@
+"""The search for the mode that has friction, and for its sliders, its delay and the modes beside it."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rtident.base.block import Floats
+from rtident.numerics.hysteresis import spring
+from rtident.numerics.refine import springs
+from rtident.numerics.refine.search import Search
+from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE, SETTLED, WORTH
+from rtident.numerics.refine.windows import take_windows
+from rtident.numerics.regression.excerpts import Excerpt
+from rtident.numerics.regression.linear_fit import log_poles
+from rtident.numerics.regression.modal_problem import ModalProblem
+from rtident.numerics.regression.mode_search import find_modes
+from rtident.numerics.regression.residuals import NEGLIGIBLE_ERROR, error_ratio, outlier_size
+from rtident.numerics.solver.fit import Basis, Fit
+from rtident.numerics.solver.friction_parameters import slip_of
+from rtident.numerics.solver.samples import Samples
+from rtident.numerics.solver.solver import Solver
+
+_MIN_ROWS, _SEARCH_ROWS = 600, 4000
+_ABOVE_NOISE = 1.15  # times the noise; a smaller error leaves nothing to find
+_FORETELLING_SAMPLES = 8
+_MORE_MODES, _MAX_SLIDERS = 3, 4
+_SIZES = (0.03, 0.1, 0.3, 1.0)  # of a new slider, as shares of the spring's amplitude
+_TAME_STD = 0.05  # a richer prior would let the operators stand in for the friction
+_ONE_MORE_PART = 1 - WORTH / 2  # the ratio of errors that each part must reach; the whole must pass the rule
+
+
+def with_friction(search: Search, linear: Fit) -> Fit:
+    """Return the fit with friction in one mode, if the rule takes that; or else the `linear` one."""
+    windows = take_windows(search.samples, linear)
+    if sum(np.isfinite(window.d).any(axis=1).sum() for window in windows.each) < _MIN_ROWS:
+        return linear
+    near = Search(Solver(Samples(windows, _SEARCH_ROWS)), search.selection)
+    start = replace(linear, drifts=False)
+    noise = _noise_in(Samples(windows, 1 << 30), start)
+    if not (found := _FrictionSearch(near, noise).run(near.solved(start))):
+        return linear
+    whole = Search(Solver(Samples(windows, 1 << 30)), search.selection)
+    found = springs.with_equivalent_mode(whole.samples, whole.polished(found))
+    found = replace(found, drifts=True)
+    # Where the spring is slack shows only in how the sliders start.
+    best = search.solved(springs.slack_at_zero(found))
+    if (centred := search.solved(found)).log_evidence > best.log_evidence + CLEAR_LOG_EVIDENCE:
+        best = centred
+    return search.better("friction in a mode", linear, best)
+
+
+def _noise_in(samples: Samples, fit: Fit) -> Floats:
+    """Return the part of each sensor's error that the samples before do not foretell."""
+    noises = []
+    for error in (samples.d - samples.estimate(fit)).T:
+        error = error[np.isfinite(error)]
+        rows = sliding_window_view(
+            np.pad(error - np.median(error), (0, _FORETELLING_SAMPLES + 1)), _FORETELLING_SAMPLES + 1
+        )
+        rows = rows[abs(rows).max(axis=1) < 2 * outlier_size(rows[:, 0])]
+        shares = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+        left = rows[:, -1] - rows[:, :-1] @ shares
+        # That has the noise of each sample in its row.
+        noises.append(np.quantile(np.append(abs(left), 0), 0.68) / np.sqrt(1 + shares @ shares))
+    return np.maximum(noises, NEGLIGIBLE_ERROR)
+
+
+class _FrictionSearch:
+    """It adds one part at a time for as long as that pays, and then takes out what has become idle."""
+
+    def __init__(self, search: Search, noise: Floats) -> None:
+        self._search, self._samples, self._noise = search, search.samples, noise
+
+    def run(self, linear: Fit) -> Fit | None:
+        """Return None as soon as it is clear that no friction will beat the linear model."""
+        if self._is_done(linear, _ABOVE_NOISE):
+            return None
+        tame = self._search.solved(self._with_operators(linear, straight=False))
+        starts = [self._richer(start) for start in springs.linear_springs(self._samples, tame)]
+        promised, best = min(starts, key=lambda start: start[0])
+        if promised > _ONE_MORE_PART:
+            return None
+        best = self._simpler(
+            self._polished(best, 6), self._polished(self._with_operators(best, straight=True), 10)
+        )
+        if best.errors_over(linear) > 1 - WORTH:
+            return None
+        best = self._with_more_parts(self._with_best_delay(self._without_idle_modes(self._polished(best))))
+        if not self._is_done(best, _ABOVE_NOISE):
+            anew = self._better(best, self._with_modes_found_anew(best))
+            best = best if anew is best else self._with_more_parts(anew)
+        best = self._without_idle_modes(best)
+        if shift := springs.natural_shift(best):
+            best = self._simpler(best, self._polished(springs.delayed(best, shift), 6))
+        slip = best.friction.slip
+        if (slip.square or slip.cube) and slip.sliders:  # the curve may only have stood in for a slider
+            numbers = slip.parameters()
+            numbers[[spring.SQUARE, spring.CUBE]] = 0
+            best = self._simpler(best, self._polished(_with_spring(best, numbers), 3))
+        if not best.bases[0].straight:
+            best = self._simpler(best, self._polished(self._with_operators(best, straight=True)))
+        return best
+
+    def _is_done(self, fit: Fit, times_noise: float = 1.0) -> bool:
+        return all(fit.rms_error(sensor) < times_noise * noise for sensor, noise in enumerate(self._noise))
+
+    def _polished(self, fit: Fit, steps: int = 15) -> Fit:
+        return self._search.polished(fit, steps)
+
+    def _better(self, present: Fit, richer: Fit) -> Fit:
+        return richer if richer.errors_over(present) < _ONE_MORE_PART else present
+
+    def _simpler(self, present: Fit, simpler: Fit) -> Fit:
+        return simpler if simpler.errors_over(present) < 1 / SETTLED else present
+
+    def _with_operators(self, fit: Fit, *, straight: bool) -> Fit:
+        bases = (Basis(old.starts, fast=old.fast, straight=straight, tame_std=_TAME_STD) for old in fit.bases)
+        return replace(fit, bases=tuple(bases))
+
+    def _richer(self, fit: Fit) -> tuple[float, Fit]:
+        """Return the ratio of errors that the best further part promises, and the fit with it, still idle."""
+        amplitude, numbers = springs.amplitude_of(self._samples, fit), fit.friction.slip.parameters()
+        dahl = [
+            (0, 1 / (size * amplitude), 1 / (size * amplitude), springs.BEYOND * amplitude) for size in _SIZES
+        ]
+        sliders = dahl + [(0, 0, 0, size * amplitude / 2) for size in _SIZES]
+        bent, is_bent = numbers.copy(), numbers[[spring.SQUARE, spring.CUBE]].any()
+        if not is_bent:
+            bent[[spring.SQUARE, spring.CUBE, spring.REACH]] = 1e-12, 1e-12, springs.BEYOND * amplitude
+        options = [(np.append(numbers, slider), [len(numbers) + 4 * k]) for k, slider in enumerate(sliders)]
+        options += [(bent, [spring.SQUARE, spring.CUBE])] * (not is_bent)
+        problem = self._search.solver.problem(_with_spring(fit, np.append(bent, sliders)), fit.drive, True)
+        linearised, block = problem.linearised, problem.blocks[-1]
+        first, present = linearised.places[block.spring].start, np.full(len(linearised.values), np.nan)
+        places = [first + np.searchsorted(block.free, own) for _, own in options]
+        present[np.concatenate(places)] = 0
+        reference, ratios = linearised.residual(linearised.step(fixed=present)), []
+        for own in places:
+            fixed = present.copy()
+            fixed[own] = np.nan
+            step = linearised.step(fixed=fixed)
+            # A slider that would need a negative stiffness is of no use.
+            ratios.append(
+                error_ratio(linearised.residual(step), reference) + (len(own) == 1 and step[own[0]] < 0)
+            )
+        return min(ratios), _with_spring(fit, options[int(np.argmin(ratios))][0])
+
+    def _with_more_parts(self, best: Fit) -> Fit:
+        while not self._is_done(best) and len(best.friction.slip.sliders) < _MAX_SLIDERS:
+            trials = [self._richer(best)]
+            if best.bases[0].straight:
+                freed = self._with_operators(best, straight=False)
+                linearised = self._search.solver.problem(freed, best.drive, True).linearised
+                trials.append((error_ratio(linearised.residual(linearised.values), best.residual), freed))
+            promised, richer = min(trials, key=lambda trial: trial[0])
+            if promised > SETTLED or (richer := self._better(best, self._polished(richer))) is best:
+                break
+            best = richer
+        return best
+
+    def _with_best_delay(self, best: Fit) -> Fit:
+        for direction in (-1, 1):
+            while best.chain.modes.delay_samples + direction >= 0 and not self._is_done(best):
+                if (trial := self._polished(springs.delayed(best, direction), 3)).errors_over(best) > SETTLED:
+                    break
+                best = trial
+        return best
+
+    def _without_idle_modes(self, best: Fit) -> Fit:
+        """The linear model may have spread a moving resonance over several modes."""
+        while len(log_poles(best.chain.modes)[0]) > 1:
+            problem = self._search.solver.problem(best, best.drive, True)
+            linearised, block, trials = problem.linearised, problem.blocks[1], []
+            for branch in block.moving.tolist():
+                fixed, gains = (
+                    np.full(len(linearised.values), np.nan),
+                    best.chain.modes.gains[0, branch, best.drive],
+                )
+                fixed[linearised.places[block.poles]] = 0
+                fixed[linearised.places[block.gains]][block.gain_places(branch)] = -gains.T.ravel()
+                step = linearised.step(1e-7, fixed)
+                trials.append((error_ratio(linearised.residual(step), best.residual), branch, step))
+            ratio, branch, step = min(trials, key=lambda trial: trial[0])
+            if ratio > 1 + WORTH:
+                break
+            fewer = self._simpler(
+                best, self._polished(springs.without_branch(problem.applied(step), branch), 5)
+            )
+            if fewer is best:
+                break
+            best = fewer
+        return best
+
+    def _with_modes_found_anew(self, best: Fit) -> Fit:
+        """Weak modes may have been hidden by the error of the linear model."""
+        friction, modes, each = best.friction, best.chain.modes, []
+        for window, inputs in zip(self._samples.each, self._samples.operator_outputs(best), strict=True):
+            inputs = inputs[np.maximum(np.arange(len(inputs)) - modes.delay_samples, 0)]
+            each.append(
+                Excerpt(
+                    0, 0, inputs, window.d - friction.run(inputs, friction.state_at_rest(inputs[0])), None
+                )
+            )
+        found = find_modes(ModalProblem(each), modes.poles.shape[1] + _MORE_MODES, (0, np.empty((1, 0, 2))))
+        return (
+            self._polished(springs.beside(best, found.modes(modes.rate_hz)), 6) if found.mode_count else best
+        )
+
+
+def _with_spring(fit: Fit, numbers: Floats) -> Fit:
+    return fit.with_blocks(friction=replace(fit.friction, slip=slip_of(numbers)))

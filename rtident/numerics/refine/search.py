@@ -1,0 +1,75 @@
+"""What every step in the choice of a structure works with: the solver, the rule and the drives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtident.numerics.refine.selection import SETTLED, Selection
+from rtident.numerics.solver.fit import Fit
+from rtident.numerics.solver.samples import Samples
+from rtident.numerics.solver.solver import Solver
+
+_SMALL_ERROR, _UNRELATED = 0.004, 0.1
+_MOST_SWEEPS = 4
+
+
+@dataclass(frozen=True)
+class Search:
+    solver: Solver
+    selection: Selection
+
+    @property
+    def samples(self) -> Samples:
+        return self.solver.samples
+
+    def better(self, proposal: str, present: Fit, richer: Fit, drive: int | None = None) -> Fit:
+        """Return the one that the rule prefers, by their errors on samples that were held out."""
+        if richer is present:
+            return present
+        axes = present.chain.axes
+        names_drive = axes and drive is not None and len(axes.drives) > 1
+        selection = self.selection.about(axes.drives[drive].name) if names_drive else self.selection  # type: ignore[index,union-attr]
+        taken = selection.takes(proposal, self.solver.held_out(present), self.solver.held_out(richer))
+        return richer if taken else present
+
+    def drives(self, fit: Fit) -> list[int]:
+        """Return those that move. The strongest comes first, because its errors would swamp a weak one."""
+        strengths = np.ptp(self.samples.ends, axis=1) * np.linalg.norm(fit.chain.modes.gains_at_rest, axis=1)
+        return sorted(self.samples.moving_drives, key=lambda drive: -strengths[drive])
+
+    def for_each_drive(self, fit: Fit, step: Callable[["Search", Fit, int], Fit]) -> Fit:
+        for drive in self.drives(fit):
+            fit = step(self, fit, drive)
+        return fit
+
+    def settled(self, fit: Fit, step: Callable[[Fit, int], Fit]) -> Fit:
+        """Take a step for each drive in turn, until all others have had theirs since one last helped."""
+        drives = self.drives(fit)
+        waiting = len(drives)
+        for number, drive in enumerate(drives * _MOST_SWEEPS):
+            fit, before, waiting = step(fit, drive), fit, waiting - 1
+            if number and fit.errors_over(before) < SETTLED:
+                waiting = len(drives) - 1
+            if not waiting:
+                break
+        return fit
+
+    def solved(self, fit: Fit) -> Fit:
+        """Return the fit with the best weights for all drives."""
+        return self.settled(fit, self.solver.solve)
+
+    def polished(self, fit: Fit, steps: int = 4) -> Fit:
+        """Return the fit with the best weights for all drives, and the best dynamics nearby."""
+        return self.settled(fit, lambda fit, drive: self.solver.polish(fit, drive, steps))
+
+
+def is_noise(fit: Fit) -> bool:
+    """Return whether each sensor's residual is small, and unrelated to that of the row before."""
+    for residual in fit.residual.T:
+        signs = np.sign(residual := residual[np.isfinite(residual)])
+        if len(signs) > 1 and not (
+            np.median(abs(residual)) < _SMALL_ERROR and np.mean(signs[1:] * signs[:-1]) < _UNRELATED
+        ):
+            return False
+    return True

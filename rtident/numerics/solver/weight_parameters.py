@@ -1,0 +1,149 @@
+"""The weights of one drive's operators as unknowns. Their columns are the basis, as the sensors see it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from rtident.base.block import Flags, Floats, column
+from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.modes import Modes, amplitude_shares
+from rtident.numerics.hysteresis.operators import Operators
+from rtident.numerics.hysteresis.start import Start
+from rtident.numerics.hysteresis.surface import CURVES, Surface
+from rtident.numerics.regression.excerpts import Excerpt
+from rtident.numerics.solver.bounds import probe_basis
+from rtident.numerics.solver.fit import Fit
+from rtident.numerics.solver.friction_parameters import load_slopes
+from rtident.numerics.solver.kernels import basis_chunks, filter_columns
+from rtident.numerics.solver.linearised import Unknowns
+from rtident.numerics.solver.priors import groups_of
+from rtident.numerics.solver.samples import Samples
+
+Spline = tuple[int, float, float]  # the knots of a surface, and its normalised ends
+
+
+class BasisColumns:
+    """Passes a drive's basis through the modes. It keeps the last results, which other priors can use."""
+
+    def __init__(self, samples: Samples) -> None:
+        self.samples = samples
+        self.through_modes = lru_cache(2)(self._through_modes)
+
+    def chunks(
+        self, excerpt: Excerpt, drive: int, starts: tuple[Start, ...], spline: Spline,
+        wanted: Flags | None = None,
+    ) -> Iterator[tuple[int, Floats]]:  # fmt: skip
+        state = self.samples.state_before(excerpt, drive, starts)
+        alphas = terms.step_shares(self.samples.excerpts.rate_hz, start_fades=False)
+        return basis_chunks(column(excerpt.u, drive), state, alphas, spline[0], np.array(spline[1:]), wanted)
+
+    def _through_modes(self, modes: Modes, drive: int, starts: tuple[Start, ...], spline: Spline) -> Floats:
+        samples, gains = self.samples, np.ascontiguousarray(modes.gains[:, :, drive])
+        out, done = np.zeros((*samples.d.shape, terms.COUNT + CURVES * spline[0])), 0
+        for excerpt, rows_at in zip(samples.each, samples.rows_at, strict=True):
+            at, wanted = np.maximum(rows_at - modes.delay_samples, 0), np.full(len(excerpt.u), modes.rings)
+            wanted[at] = wanted[np.maximum(at - 1, 0)] = True  # without a mode, two samples make a row
+            amplitudes = np.roll(amplitude_shares(excerpt.u, modes.amplitudes), -modes.delay_samples)
+            for first, chunk in self.chunks(excerpt, drive, starts, spline, wanted):
+                if not first:
+                    state = np.tile(chunk[0], (2, gains.shape[1], 1))
+                low, high = np.searchsorted(at, [first, first + len(chunk)])
+                filter_columns(
+                    chunk, wanted[first:], amplitudes[first:], modes.feedback, gains, state,
+                    at[low:high] - first, out[done + low : done + high],
+                )  # fmt: skip
+            done += len(at)
+        return out
+
+
+class WeightParameters:
+    """The weights are the prior's mean, and each group's root times its unknowns.
+
+    The chain is linearised at `origin`. With the prior's mean its output would be higher by `mean_output`.
+    """
+
+    def __init__(self, columns: BasisColumns, fit: Fit, drive: int) -> None:
+        samples, basis, block = columns.samples, fit.bases[drive], fit.chain.operators[drive]
+        self._drive, self._basis, self._learnt_ends = drive, basis, samples.ends[drive]
+        self._ends = basis.warm.arrays[3] if basis.warm and basis.warm.surface else self._learnt_ends
+        width, spline = terms.COUNT + CURVES * basis.knots, (basis.knots, *self._ends.tolist())
+        self._priors = groups_of(basis, float(np.ptp(self._ends)), has_clock=samples.excerpts.has_clock)
+        self._mean = _coefficients(basis.warm, width) if basis.warm else np.zeros(width)
+        self._mean[terms.START] = 0  # a record's offset stands for it
+
+        # Only friction is not linear in its input, and needs the operators to have run.
+        friction = fit.chain.friction
+        present = _coefficients(block, width) if friction else np.zeros(width)
+        self.origin = self._with_coefficients(fit, present) if friction else _silenced(fit, drive)
+        slopes = self._per_unknown(
+            columns.through_modes(fit.chain.frictionless_modes, drive, basis.starts, spline), present
+        )
+        if friction:
+            shapes = np.column_stack(self._per_unknown(np.eye(width), present))
+            changes = [
+                np.concatenate(
+                    [chunk @ shapes for _, chunk in columns.chunks(each, drive, basis.starts, spline)]
+                )
+                for each in samples.each
+            ]
+            added = load_slopes(
+                samples, self.origin, [friction.drive_gains[drive] * each for each in changes]
+            )
+            edges = np.cumsum([part.shape[-1] for part in slopes])[:-1]
+            slopes = [own + more for own, more in zip(slopes, np.split(added, edges, axis=-1), strict=True)]
+        self.mean_output = slopes[-1][..., 0]
+
+        lead_gain = fit.chain.modes.gains_at_rest[drive, fit.chain.lead_sensor(drive)]
+        probes = probe_basis(block, basis.starts[0], self._learnt_ends, basis.knots, self._ends)
+        self.probe_u, self._probes = probes[:, terms.LINEAR], lead_gain * probes
+        *on_bounds, self.mean_on_probes = self._per_unknown(self._probes, np.zeros(width))
+        self.groups = [
+            Unknowns(own, prior.prior_std, on_bounds=bounded)
+            for prior, own, bounded in zip(self._priors, slopes, on_bounds, strict=False)
+        ]
+
+    def on_probes(self, block: Operators) -> Floats:
+        """Return what the terms of these operators give the lead sensor on the rows of the bounds."""
+        return self._probes[:, : terms.COUNT] @ block.weights
+
+    def gradients(self, gradient: Floats) -> list[Floats]:
+        """Turn a figure's gradient by the terms' weights into one for each group."""
+        padded = np.pad(gradient, (0, len(self._mean) - len(gradient)))
+        return self._per_unknown(padded, self._mean)[:-1]
+
+    def applied(self, fit: Fit, values: list[Floats]) -> Fit:
+        coefficients = self._mean.copy()
+        for prior, own in zip(self._priors, values, strict=True):
+            coefficients[prior.places] += prior.root @ own
+        return self._with_coefficients(fit, coefficients)
+
+    def _per_unknown(self, table: Floats, present: Floats) -> list[Floats]:
+        """From a column for each coefficient to each group's columns, and last one for the mean."""
+        rows = table.reshape(-1, table.shape[-1])
+        parts = [rows[:, prior.places] @ prior.root for prior in self._priors]
+        parts.append(rows @ (self._mean - present)[:, None])
+        return [part.reshape(*table.shape[:-1], -1) for part in parts]
+
+    def _with_coefficients(self, fit: Fit, coefficients: Floats) -> Fit:
+        block, (weights, curves) = fit.chain.operators[self._drive], np.split(coefficients, [terms.COUNT])
+        surface = None
+        if self._basis.knots:
+            knots_range = block.scaling.to_drive(self._ends).tolist()
+            surface = Surface(drive_range=knots_range, curves=curves.reshape(CURVES, -1).tolist())
+        low, high = block.scaling.to_drive(self._learnt_ends).tolist()
+        start = max(self._basis.starts, key=self._basis.starts.count)
+        block = replace(block, weights=weights, surface=surface, start=start, drive_range=(low, high))
+        return replace(fit, chain=fit.chain.with_operators(self._drive, block))
+
+
+def _coefficients(block: Operators, width: int) -> Floats:
+    """Return the weights and the curves in a row. A surface of another size counts as none."""
+    row = np.append(block.weights, block.arrays[2])
+    return row if len(row) == width else np.pad(block.weights, (0, width - terms.COUNT))
+
+
+def _silenced(fit: Fit, drive: int) -> Fit:
+    block = replace(fit.chain.operators[drive], weights=np.zeros(terms.COUNT), surface=None)
+    return replace(fit, chain=fit.chain.with_operators(drive, block))
