@@ -1,12 +1,17 @@
-/* EFLN-ISR at P = 7, N = 2 in vectorised C: the taps padded to one 8-lane vector, weights in registers,
-   sines and cosines computed once a sample and eight at a time, and a vector exponential. */
+/* EFLN-ISR at P = 7, N = 2 in vectorised C: the taps padded to eight, in the processor's widest vectors,
+   weights in registers, sines and cosines computed once a sample and a vector at a time, and a vector exponential. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
-typedef double lanes __attribute__((vector_size(64)));
-typedef int64_t bits __attribute__((vector_size(64)));
-enum { WIDTH = 8, CHUNK = 128, ROWS = 5 };
+#ifdef __AVX512F__
+#define LANES 8
+#else
+#define LANES 4
+#endif
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef int64_t bits __attribute__((vector_size(8 * LANES)));
+enum { WIDTH = 8, PARTS = WIDTH / LANES, CHUNK = 128, ROWS = 5 };
 static const double ROUNDER = 0x1.8p52;
 
 static inline lanes load(const double *from) { lanes v; memcpy(&v, from, sizeof v); return v; }
@@ -14,8 +19,12 @@ static inline void store(double *to, lanes v) { memcpy(to, &v, sizeof v); }
 
 static inline double total(lanes v)
 {
+#if LANES == 8
     v += __builtin_shuffle(v, (bits){4, 5, 6, 7, 0, 1, 2, 3});
     v += __builtin_shuffle(v, (bits){2, 3, 0, 1, 6, 7, 4, 5});
+#else
+    v += __builtin_shuffle(v, (bits){2, 3, 0, 1});
+#endif
     return v[0] + v[1];
 }
 
@@ -46,28 +55,39 @@ static inline void sin_cos_pi(lanes x, lanes *sine, lanes *cosine)
 void efln_isr(const double *u, const double *d, double *estimate, long count, double mu, double lam)
 {
     double lines[ROWS][WIDTH + CHUNK] = {{0}}, q = 0;
-    const lanes mask = {0, 1, 1, 1, 1, 1, 1, 1};
-    lanes w0 = {0}, w1 = {0}, w2 = {0}, w3 = {0}, w4 = {0};
+    static const double masks[WIDTH] = {0, 1, 1, 1, 1, 1, 1, 1};
+    lanes w[PARTS][ROWS] = {{{0}}};
     for (int i = 0; i < WIDTH; i++) lines[2][i] = lines[4][i] = 1;
     for (long start = 0; start < count; start += CHUNK) {
-        for (int i = 0; i < CHUNK; i += WIDTH) {
+        for (int i = 0; i < CHUNK; i += LANES) {
             lanes x = load(u + start + i), s, c;
             sin_cos_pi(x, &s, &c);
             store(lines[0] + WIDTH + i, x), store(lines[1] + WIDTH + i, s), store(lines[2] + WIDTH + i, c);
             store(lines[3] + WIDTH + i, 2 * s * c), store(lines[4] + WIDTH + i, (c - s) * (c + s));
         }
         for (int i = 1; i <= CHUNK; i++) {
-            const lanes x = load(lines[0] + i) * mask, size = (lanes)((bits)x & INT64_MAX);
-            const lanes g1 = load(lines[1] + i), g2 = load(lines[2] + i);
-            const lanes g3 = load(lines[3] + i), g4 = load(lines[4] + i);
-            const lanes envelope = exponential(-q * size), waves = (w1 * g1 + w2 * g2) + (w3 * g3 + w4 * g4);
-            const double y = total(w0 * x + envelope * waves), e = d[start + i - 1] - y;
+            lanes g[PARTS][ROWS], envelope[PARTS], output = {0}, minus_slope = {0};
+#pragma GCC unroll 2
+            for (int p = 0; p < PARTS; p++) {
+                for (int row = 0; row < ROWS; row++) g[p][row] = load(lines[row] + i + p * LANES);
+                g[p][0] *= load(masks + p * LANES);
+                const lanes size = (lanes)((bits)g[p][0] & INT64_MAX);
+                const lanes waves = (w[p][1] * g[p][1] + w[p][2] * g[p][2]) + (w[p][3] * g[p][3] + w[p][4] * g[p][4]);
+                envelope[p] = exponential(-q * size);
+                output += w[p][0] * g[p][0], output += envelope[p] * waves;
+                minus_slope += envelope[p] * (waves * size);
+            }
+            const double y = total(output), e = d[start + i - 1] - y;
             const double spread = 1 + (lam * e * e) * (e * e), step = sqrt(spread) * (mu * e / (spread * spread));
-            const lanes scale = step * (envelope * mask);
-            q -= step * total(envelope * (waves * size));
-            w0 += step * x, w1 += scale * g1, w2 += scale * g2, w3 += scale * g3, w4 += scale * g4;
+            q -= step * total(minus_slope);
+#pragma GCC unroll 2
+            for (int p = 0; p < PARTS; p++) {
+                const lanes scale = step * (envelope[p] * load(masks + p * LANES));
+                w[p][0] += step * g[p][0];
+                for (int row = 1; row < ROWS; row++) w[p][row] += scale * g[p][row];
+            }
             estimate[start + i - 1] = y;
         }
-        for (int row = 0; row < ROWS; row++) store(lines[row], load(lines[row] + CHUNK));
+        for (int row = 0; row < ROWS; row++) memcpy(lines[row], lines[row] + CHUNK, sizeof(double[WIDTH]));
     }
 }

@@ -4,8 +4,6 @@ LLVM does not vectorise loops as short as a delay line, so these intrinsics emit
 maps them to whatever the processor has: one AVX-512 register, two AVX2 or four NEON ones.
 
 Only numba's extension interface, `numba.extending`, and llvmlite's IR builder are used.
-
-numba's cache watches only a kernel's own file: after a change here, delete the `.nbi` files.
 """
 
 import math

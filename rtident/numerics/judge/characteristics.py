@@ -86,8 +86,9 @@ def _timed(chain: Chain, excerpts: Excerpts, u: Floats, sensor: int, drive: int)
     # A model with no lag may be hiding one.
     gains = modes.gains if modes.lags else modes.gains - 1e-9 * modes.gains[..., ::-1, :]
     fit = fit_around(replace(chain, modes=replace(modes, gains=gains)), samples.record_count)
-    problem = Solver(samples).problem(fit, drive, True, _WIDE_PRIOR_STD)
-    (weights, dynamics), linearised = problem.blocks, problem.linearised
+    problem = Solver(samples).problem(replace(fit, drives=(drive,)), True, _WIDE_PRIOR_STD)
+    weights, dynamics, linearised = problem.weights[drive], problem.modes, problem.linearised
+    assert dynamics
 
     def uncertainty(gradients: dict[Unknowns, Floats]) -> float:
         """How far the figure would move without the priors, and its scatter then."""
@@ -104,8 +105,9 @@ def _timed(chain: Chain, excerpts: Excerpts, u: Floats, sensor: int, drive: int)
         found["creep"] = "creep_percent_per_decade", "creep_uncertainty_percent", creep, unsure
     if path.gains.size == 2 and (gain := path.gains_at_rest.item()):
         delay = modes.delay_samples - path.gains[..., 1, :].item() / gain
-        on_step_gain = np.eye(2 * len(modes.offsets))[2 * sensor + 1] / gain
-        unsure = uncertainty({dynamics.gains: on_step_gain}) + 0.5 * modes.rings
+        on_step_gain = np.zeros(modes.gains.shape)
+        on_step_gain[0, 0, drive, 1, sensor] = 1 / gain
+        unsure = uncertainty({dynamics.gains: dynamics.as_step(on_step_gain)}) + 0.5 * modes.rings
         found["delay"] = "delay_s", "delay_uncertainty_s", delay * (delay >= 1) / rate_hz, unsure / rate_hz
     if (branch := strongest_branch(path)) is not None:
         hz, damping = modes.poles[0, branch].tolist()

@@ -36,7 +36,7 @@ def with_amplitude_levels(search: Search, linear: Fit, max_modes: int) -> Fit:
     if ratio > 1 - WORTH:
         return linear
     moving = search.better(
-        "modes that follow the amplitude", linear, search.polished(with_modes(linear, found, amplitudes))
+        "modes that follow the amplitude", linear, search.solver.polish(with_modes(linear, found, amplitudes))
     )
     return moving if moving is linear else with_settled_modes(search, moving, max_modes)
 

@@ -51,9 +51,10 @@ def fit_batch(
     if excerpts.has_clock:
         best = with_best_drift(search, best)
     best = search.for_each_drive(best, with_tamest_weights)
-    if not search.samples.is_complete:
-        search = Search(Solver(Samples(excerpts, _FINAL_ROWS)), selection)
-        best = search.solved(best)
+    final_rows = round(_FINAL_ROWS / np.sqrt(chain.modes.gains_at_rest.size))  # so that memory grows slowly
+    if not search.samples.is_complete and final_rows > _CHOOSING_ROWS:
+        search = Search(Solver(Samples(excerpts, final_rows)), selection)
+    best = search.solver.solve(best)
     model = adapted._with_chain(best.finished_chain(), excerpts.usable_samples)
     return model.model_validate(model.model_dump())
 
@@ -66,14 +67,14 @@ def _plainest(search: Search, chain: Chain) -> Fit:
         bare = dynamics.with_modes(
             bare, dynamics.modal_problem(search.samples, bare, static=True).first_fit()
         )
-    return search.polished(bare)
+    return search.solver.polish(bare)
 
 
 def _with_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) -> Fit:
     # A lag that the model lacks would be imitated by large weights that cancel, and spoil every other loop.
     # Where the record cannot show a delay, quick creep takes it up with less harm.
     viscous = search.for_each_drive(static, with_quick_creep)
-    plain = search.solved(_with_knots(static, [0] * len(static.bases)))
+    plain = search.solver.solve(_with_knots(static, [0] * len(static.bases)))
     # One frequency cannot show a mode. It shows a delay only if its amplitude varies: the loop that a delay
     # makes keeps its shape, and that of hysteresis does not.
     learnt = [excerpt.u[learnt_places(excerpt.d)] for excerpt in search.samples.each]
@@ -87,7 +88,7 @@ def _with_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) 
     # A surface has hundreds of coefficients, so it must earn its place against dynamics, and not the reverse.
     knots = [[basis.knots for basis in fit.bases] for fit in (static, dynamic)]
     fewer = np.min(knots, axis=0).tolist()
-    plain = static if fewer == knots[0] else search.solved(_with_knots(static, fewer))
+    plain = static if fewer == knots[0] else search.solver.solve(_with_knots(static, fewer))
     if search.better("those dynamics, against the same model without any", plain, dynamic) is plain:
         return viscous
     if plain is not static:
@@ -113,11 +114,11 @@ def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
         return slipping
     moving = search.for_each_drive(moving, with_best_operators)
     moving = dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)
-    return search.solved(with_middle_level(search, moving))
+    return search.solver.solve(with_middle_level(search, moving))
 
 
 def _beside_warm_start(search: Search, fresh: Fit, warm: Chain, max_modes: int) -> Fit:
     """The warm start keeps its structure, unless these samples refute it."""
-    kept = search.solved(fit_around(warm.with_unit_gains(), search.samples.record_count))
+    kept = search.solver.solve(fit_around(warm.with_unit_gains(), search.samples.record_count))
     kept = search.for_each_drive(kept, with_best_starts)
     return search.better("a new structure in place of the warm start's", kept, fresh)

@@ -25,7 +25,7 @@ _SLIGHT_DELAY = Dynamics(delay_samples=1e-6)  # from which the solver can find a
 
 
 def with_best_delay(search: Search, static: Fit) -> Fit:
-    return search.polished(_with_lone_branch(static, _SLIGHT_DELAY))
+    return search.solver.polish(_with_lone_branch(static, _SLIGHT_DELAY))
 
 
 def with_best_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) -> Fit:
@@ -38,7 +38,7 @@ def with_best_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: i
     for dynamics in dict.fromkeys([delay, found]):
         proposal = "a delay and one mode" if dynamics.resonance_hz else "a delay"
         lagging = _SLIGHT_DELAY if dynamics == Dynamics() else dynamics
-        best = search.better(proposal, best, search.polished(_with_lone_branch(static, lagging)))
+        best = search.better(proposal, best, search.solver.polish(_with_lone_branch(static, lagging)))
     best = search.for_each_drive(best, with_fast_terms)
     if max_modes < 1:
         return best
@@ -63,7 +63,7 @@ def with_modes_found(search: Search, fit: Fit, max_modes: int, *, weak_ones: boo
     problem = modal_problem(search.samples, fit, modes.amplitudes)
     found = find_modes(problem, max_modes, (modes.delay_samples, log_poles(modes)), weak_ones=weak_ones)
     # A lag and a loop stand in for each other. Fitted only in turn, they would take many rounds to part.
-    return search.polished(with_modes(fit, found, modes.amplitudes))
+    return search.solver.polish(with_modes(fit, found, modes.amplitudes))
 
 
 def modal_problem(
@@ -91,7 +91,9 @@ def with_bare_drives(fit: Fit) -> Fit:
 
 def _with_first_modes(search: Search, fit: Fit, max_modes: int) -> Fit:
     bare = with_bare_drives(fit)
-    return search.polished(with_modes(bare, find_first_modes(modal_problem(search.samples, bare), max_modes)))
+    return search.solver.polish(
+        with_modes(bare, find_first_modes(modal_problem(search.samples, bare), max_modes))
+    )
 
 
 def _with_lone_branch(static: Fit, dynamics: Dynamics) -> Fit:

@@ -38,14 +38,14 @@ def with_friction(search: Search, linear: Fit) -> Fit:
     near = Search(Solver(Samples(windows, _SEARCH_ROWS)), search.selection)
     start = replace(linear, drifts=False)
     noise = _noise_in(Samples(windows, 1 << 30), start)
-    if not (found := _FrictionSearch(near, noise).run(near.solved(start))):
+    if not (found := _FrictionSearch(near, noise).run(near.solver.solve(start))):
         return linear
     whole = Search(Solver(Samples(windows, 1 << 30)), search.selection)
-    found = springs.with_equivalent_mode(whole.samples, whole.polished(found))
+    found = springs.with_equivalent_mode(whole.samples, whole.solver.polish(found))
     found = replace(found, drifts=True)
     # Where the spring is slack shows only in how the sliders start.
-    best = search.solved(springs.slack_at_zero(found))
-    if (centred := search.solved(found)).log_evidence > best.log_evidence + CLEAR_LOG_EVIDENCE:
+    best = search.solver.solve(springs.slack_at_zero(found))
+    if (centred := search.solver.solve(found)).log_evidence > best.log_evidence + CLEAR_LOG_EVIDENCE:
         best = centred
     return search.better("friction in a mode", linear, best)
 
@@ -76,7 +76,7 @@ class _FrictionSearch:
         """Return None as soon as it is clear that no friction will beat the linear model."""
         if self._is_done(linear, _ABOVE_NOISE):
             return None
-        tame = self._search.solved(self._with_operators(linear, straight=False))
+        tame = self._search.solver.solve(self._with_operators(linear, straight=False))
         starts = [self._richer(start) for start in springs.linear_springs(self._samples, tame)]
         promised, best = min(starts, key=lambda start: start[0])
         if promised > _ONE_MORE_PART:
@@ -106,7 +106,7 @@ class _FrictionSearch:
         return all(fit.rms_error(sensor) < times_noise * noise for sensor, noise in enumerate(self._noise))
 
     def _polished(self, fit: Fit, steps: int = 15) -> Fit:
-        return self._search.polished(fit, steps)
+        return self._search.solver.polish(fit, steps=steps)
 
     def _better(self, present: Fit, richer: Fit) -> Fit:
         return richer if richer.errors_over(present) < _ONE_MORE_PART else present
@@ -130,8 +130,9 @@ class _FrictionSearch:
             bent[[spring.SQUARE, spring.CUBE, spring.REACH]] = 1e-12, 1e-12, springs.BEYOND * amplitude
         options = [(np.append(numbers, slider), [len(numbers) + 4 * k]) for k, slider in enumerate(sliders)]
         options += [(bent, [spring.SQUARE, spring.CUBE])] * (not is_bent)
-        problem = self._search.solver.problem(_with_spring(fit, np.append(bent, sliders)), fit.drive, True)
-        linearised, block = problem.linearised, problem.blocks[-1]
+        problem = self._search.solver.problem(_with_spring(fit, np.append(bent, sliders)), True)
+        linearised, block = problem.linearised, problem.friction
+        assert block
         first, present = linearised.places[block.spring].start, np.full(len(linearised.values), np.nan)
         places = [first + np.searchsorted(block.free, own) for _, own in options]
         present[np.concatenate(places)] = 0
@@ -151,7 +152,7 @@ class _FrictionSearch:
             trials = [self._richer(best)]
             if best.bases[0].straight:
                 freed = self._with_operators(best, straight=False)
-                linearised = self._search.solver.problem(freed, best.drive, True).linearised
+                linearised = self._search.solver.problem(freed, True).linearised
                 trials.append((error_ratio(linearised.residual(linearised.values), best.residual), freed))
             promised, richer = min(trials, key=lambda trial: trial[0])
             if promised > SETTLED or (richer := self._better(best, self._polished(richer))) is best:
@@ -170,15 +171,19 @@ class _FrictionSearch:
     def _without_idle_modes(self, best: Fit) -> Fit:
         """The linear model may have spread a moving resonance over several modes."""
         while len(log_poles(best.chain.modes)[0]) > 1:
-            problem = self._search.solver.problem(best, best.drive, True)
-            linearised, block, trials = problem.linearised, problem.blocks[1], []
+            problem = self._search.solver.problem(best, True)
+            linearised, block, trials = problem.linearised, problem.modes, []
+            assert block
             for branch in block.moving.tolist():
                 fixed, gains = (
                     np.full(len(linearised.values), np.nan),
-                    best.chain.modes.gains[0, branch, best.drive],
+                    np.full(best.chain.modes.gains.shape, np.nan),
                 )
-                fixed[linearised.places[block.poles]] = 0
-                fixed[linearised.places[block.gains]][block.gain_places(branch)] = -gains.T.ravel()
+                gains[:, branch] = -best.chain.modes.gains[:, branch]
+                fixed[linearised.places[block.poles]], fixed[linearised.places[block.gains]] = (
+                    0,
+                    block.as_step(gains),
+                )
                 step = linearised.step(1e-7, fixed)
                 trials.append((error_ratio(linearised.residual(step), best.residual), branch, step))
             ratio, branch, step = min(trials, key=lambda trial: trial[0])

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtident.numerics.refine.selection import SETTLED, Selection
+from rtident.numerics.refine.selection import Selection
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.samples import Samples
 from rtident.numerics.solver.solver import Solver
 
 _SMALL_ERROR, _UNRELATED = 0.004, 0.1
-_MOST_SWEEPS = 4
 
 
 @dataclass(frozen=True)
@@ -42,26 +41,6 @@ class Search:
         for drive in self.drives(fit):
             fit = step(self, fit, drive)
         return fit
-
-    def settled(self, fit: Fit, step: Callable[[Fit, int], Fit]) -> Fit:
-        """Take a step for each drive in turn, until all others have had theirs since one last helped."""
-        drives = self.drives(fit)
-        waiting = len(drives)
-        for number, drive in enumerate(drives * _MOST_SWEEPS):
-            fit, before, waiting = step(fit, drive), fit, waiting - 1
-            if number and fit.errors_over(before) < SETTLED:
-                waiting = len(drives) - 1
-            if not waiting:
-                break
-        return fit
-
-    def solved(self, fit: Fit) -> Fit:
-        """Return the fit with the best weights for all drives."""
-        return self.settled(fit, self.solver.solve)
-
-    def polished(self, fit: Fit, steps: int = 4) -> Fit:
-        """Return the fit with the best weights for all drives, and the best dynamics nearby."""
-        return self.settled(fit, lambda fit, drive: self.solver.polish(fit, drive, steps))
 
 
 def is_noise(fit: Fit) -> bool:

@@ -42,8 +42,7 @@ def linear_springs(samples: Samples, linear: Fit) -> list[Fit]:
         sensor_gains = np.array([at_rest, at_rest + step, (at_rest + step) / 2])
         friction = FrictionMode(branch, slip_of(numbers), drive_gains, sensor_gains, at_rest * centre)
         size = np.std(friction.run(inputs[0], friction.state_at_rest(inputs[0][0])), axis=0).max()
-        drive = max(samples.moving_drives, key=lambda drive: abs(drive_gains[drive]))
-        fits.append((-size, replace(linear.with_blocks(modes=modes, friction=friction), drive=drive)))
+        fits.append((-size, linear.with_blocks(modes=modes, friction=friction)))
     return [fit for _, fit in sorted(fits, key=lambda pair: pair[0])[:_MODES_TRIED]]
 
 

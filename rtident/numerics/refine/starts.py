@@ -52,9 +52,11 @@ def with_best_starts(search: Search, present: Fit, drive: int) -> Fit:
 
 def with_best_drift(search: Search, present: Fit) -> Fit:
     """It is absent, or the creep of drives that had only just come to their first values, or left out."""
-    samples, steady = search.samples, search.solved(replace(present, drifts=False))
+    samples, steady = search.samples, search.solver.solve(replace(present, drifts=False))
     if all(excerpt.state is None for excerpt in samples.each):
-        fresh = search.polished(_all_from(steady, [Start(settled=False)] * len(steady.bases)))  # switched on
+        fresh = search.solver.polish(
+            _all_from(steady, [Start(settled=False)] * len(steady.bases))
+        )  # switched on
         plausible = all(
             abs(block.weights[terms.LOG_CREEP]) < _LARGEST_CREEP for block in fresh.chain.operators
         )
@@ -65,7 +67,7 @@ def with_best_drift(search: Search, present: Fit) -> Fit:
     if (disagreement := np.max(best.offsets.std(axis=0) / errors)) > _SMALL_SPREAD:
         # Records that are cut out of a running signal would each get a false offset from their first value.
         means = np.ravel(samples.excerpts.scaling.to_drive(samples.u.mean(axis=0))).tolist()
-        cut = search.solved(_all_from(best, [Start(turns=(mean,), settled=False) for mean in means]))
+        cut = search.solver.solve(_all_from(best, [Start(turns=(mean,), settled=False) for mean in means]))
         if (
             cut.errors_over(best) < _NO_WORSE
             and np.max(cut.offsets.std(axis=0) / errors) < _AGREEING * disagreement

@@ -34,7 +34,7 @@ class Fit:
     drifts: bool = True  # each record's offset may change with time, if the record can show that
 
     # The rest is what the last solve found. Tables are (rows, sensors), with NaN for a sensor's gap.
-    drive: int = 0  # whose weights it solved for
+    drives: tuple[int, ...] = ()  # whose weights it solved for
     offsets: Floats = field(
         default_factory=lambda: np.zeros((1, 1))
     )  # (records, sensors), beside the chain's

@@ -9,7 +9,7 @@ from rtident.base.block import Floats
 from rtident.numerics.hysteresis import spring
 from rtident.numerics.hysteresis.spring import Slip, Springs
 from rtident.numerics.solver.fit import Fit
-from rtident.numerics.solver.linearised import Unknowns
+from rtident.numerics.solver.linearised import Rows, Unknowns
 from rtident.numerics.solver.samples import Samples
 
 _NUDGE = 1e-6
@@ -23,35 +23,43 @@ _ANGLE_PER_SUBSTEP, _STUCK_ANGLE_PER_SUBSTEP, _FEWEST_SUBSTEPS = 0.15, 0.4, 3
 class FrictionParameters:
     """`spring` has the steps of the numbers at the places `free` of the spring's parameters."""
 
-    def __init__(self, samples: Samples, fit: Fit, drive: int) -> None:
+    def __init__(self, samples: Samples, fit: Fit) -> None:
         self._friction = friction = fit.friction
-        self._drive, self._numbers = drive, friction.slip.parameters()
+        self._numbers = friction.slip.parameters()
         self.free = _free_places(self._numbers)
         nudges = np.eye(len(self._numbers))[:, self.free]
         loads = [np.zeros((len(excerpt.u), len(self.free))) for excerpt in samples.each]
         self.spring = Unknowns(load_slopes(samples, fit, loads, nudges), _STEP_STD, self._limited)
 
-        # The gain at rest is about the drive's gain times the sensor's, over the stiffness.
-        lead, stiffness = fit.chain.lead_sensor(drive), friction.without_sliders().slip.stiffness
-        on_gain = np.zeros(friction.sensor_gains.T.shape)
-        on_gain[lead, 0] = friction.drive_gains[drive] / stiffness
         motions = replace(friction, sensor_gains=np.eye(3), offsets=np.zeros(3))
         inputs = samples.operator_outputs(fit)
         columns = _delayed_rows(samples, fit, [motions.run(v, motions.state_at_rest(v[0])) for v in inputs])
-        self.groups = [self.spring, Unknowns(columns, _STEP_STD, np.copy, on_gain=on_gain.ravel())]
+        self._sensor_gains = Unknowns(columns, _STEP_STD, np.copy)
         # The spring's own numbers stand for the gain of the drive that loads it most.
-        if drive != abs(friction.drive_gains).argmax():
-            columns, on_gain = (
-                load_slopes(samples, fit, [v[:, [drive]] for v in inputs]),
-                friction.sensor_gains[:1, lead],
-            )
-            self.groups.append(Unknowns(columns, _STEP_STD, np.copy, on_gain=on_gain / stiffness))
+        self._drives = [
+            drive for drive in samples.moving_drives if drive != abs(friction.drive_gains).argmax()
+        ]
+        self._drive_gains = Unknowns(
+            load_slopes(samples, fit, [v[:, self._drives] for v in inputs]), _STEP_STD, np.copy
+        )
+        self.groups = [self.spring, self._sensor_gains, self._drive_gains]
+
+    def gain_at_rest(self, drive: int, sensor: int) -> Rows:
+        """It is about the drive's gain times the sensor's, over the stiffness."""
+        friction = self._friction
+        stiffness, on_sensors = (
+            friction.without_sliders().slip.stiffness,
+            np.zeros(friction.sensor_gains.T.shape),
+        )
+        on_sensors[sensor, 0] = friction.drive_gains[drive]
+        on_drives = np.equal(self._drives, drive) * friction.sensor_gains[0, sensor]
+        return {self._sensor_gains: on_sensors.ravel() / stiffness, self._drive_gains: on_drives / stiffness}
 
     def applied(self, fit: Fit, values: list[Floats]) -> Fit:
         friction, numbers = self._friction, self._numbers.copy()
         numbers[self.free] += values[0]
         drive_gains = friction.drive_gains.copy()
-        drive_gains[self._drive] += np.sum(values[2:])
+        drive_gains[self._drives] += values[2]
         sensor_gains = friction.sensor_gains + values[1].reshape(-1, 3).T
         moved = replace(friction, slip=slip_of(numbers), drive_gains=drive_gains, sensor_gains=sensor_gains)
         return fit.with_blocks(friction=moved)

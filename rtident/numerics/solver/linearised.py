@@ -4,7 +4,7 @@ The evidence sets how strong each prior is (MacKay 1992). Each sensor has its ow
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -19,7 +19,7 @@ _UPDATES = (1, 4, 4, 3)  # of the priors, in each round; the first round only fi
 _SMALLEST_ERROR = 1e-4  # normalised; no actuator repeats itself better
 # No model is better than this, and going round the same loop again does not average its error away.
 _MODEL_ERROR = 1e-3
-_BOUNDS_WORTH = 30  # independent samples, all of them together
+_BOUNDS_WORTH = 30  # independent samples, for all rows of one `Bounds` together
 _LIMIT_ROUNDS = 6
 _FULL_WEIGHT = 0.95
 
@@ -34,8 +34,9 @@ class Unknowns:
     prior_std: Range = FREE_STD  # between which the evidence chooses
     # Only a step of numbers that act nonlinearly has this. It returns as much of a step as is allowed.
     limited: Callable[[Floats], Floats] | None = None
-    on_bounds: Floats | None = None  # like `columns`, on the rows of the `Bounds`: (rows, all numbers)
-    on_gain: Floats | None = None  # how the one gain that must stay as it is changes with each
+
+
+Rows = dict[Unknowns, Floats]  # further rows, by the groups that they depend on; each has all of its numbers
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Bounds:
 
     middle: Floats
     reach: Floats
+    rows: Rows = field(default_factory=dict)
 
 
 class _Sensor:
@@ -85,11 +87,12 @@ class _Sensor:
 class Linearised:
     """Finds the unknowns, the priors' strengths and the outliers in turn.
 
-    A fixed `prior_std` takes the place of every group's own.
+    Each of the `constraints` is a row that must come to zero. A fixed `prior_std` replaces every group's own.
     """
 
     def __init__(
-        self, groups: Sequence[Unknowns], targets: Floats, bounds: Bounds | None,
+        self, groups: Sequence[Unknowns], targets: Floats, bounds: Sequence[Bounds],
+        constraints: Sequence[Rows],
         redundancy: tuple[float, float], prior_std: float | None = None,
     ) -> None:  # fmt: skip
         self._groups, self._shape = groups, targets.shape
@@ -101,14 +104,15 @@ class Linearised:
             for sensor, target in enumerate(targets.T)
             if len(rows := np.flatnonzero(np.isfinite(target)))
         }
-        self._strays = np.zeros((len(bounds.middle) if bounds else 0, sum(sizes) + 1))
-        self._on_gain = np.zeros(sum(sizes))
-        for group, place in self.places.items():
-            if bounds and group.on_bounds is not None:
-                self._strays[:, place] = group.on_bounds / bounds.reach[:, None]
-            if group.on_gain is not None:
-                self._on_gain[place] = group.on_gain
-        self._strays[:, -1] = bounds.middle / bounds.reach if bounds else 0
+        width, self._bounds_count = sum(sizes), len(bounds)
+        self._strays = np.vstack(
+            [
+                np.column_stack([self._table(b.rows, len(b.middle)), b.middle]) / b.reach[:, None]
+                for b in bounds
+            ]
+            or np.empty((1, 0, width + 1))
+        )
+        self._constraints = np.vstack([self._table(row, 1) for row in constraints] or np.empty((1, 0, width)))
         limits = np.array([(prior_std, prior_std) if prior_std else g.prior_std for g in groups]).T
         self._solve(limits, *redundancy)
 
@@ -157,6 +161,12 @@ class Linearised:
             fixed[stopped] = allowed[stopped]
         return allowed
 
+    def _table(self, rows: Rows, count: int) -> Floats:
+        table = np.zeros((count, len(self._member)))
+        for group, own in rows.items():
+            table[:, self.places[group]] = own
+        return table
+
     def _sensor(self, sensor: int, rows: Indices, target: Floats) -> _Sensor:
         columns, places = [], []
         for group, place in self.places.items():
@@ -173,14 +183,14 @@ class Linearised:
             for update in range(updates):
                 held = np.column_stack([strays[:, :-1], strays[:, -1] + side])[side != 0]
                 self._pull, self._std = (
-                    held.T @ held * (_BOUNDS_WORTH / max(len(strays), 1)),
+                    held.T @ held * (_BOUNDS_WORTH * self._bounds_count / max(len(strays), 1)),
                     stds[self._member],
                 )
                 normal = self._normal(lambda sensor: sensor.gram)
                 self.covariance = np.outer(self._std, self._std) * np.linalg.inv(self._scaled(normal))
-                if self._on_gain.any():
-                    moved = self.covariance @ self._on_gain
-                    self.covariance -= np.outer(moved, moved) / (moved @ self._on_gain)
+                if len(self._constraints):
+                    moved = self.covariance @ self._constraints.T
+                    self.covariance -= moved @ np.linalg.solve(self._constraints @ moved, moved.T)
                 self.values = self.covariance @ normal[:-1, -1]
                 # MacKay's update. A number is determined as far as the data has narrowed its prior.
                 determined = 1 - self.covariance.diagonal() / self._std**2
@@ -213,10 +223,11 @@ class Linearised:
     def _mean(self, normal: Floats, fixed: Floats | None = None) -> Floats:
         free: Flags = np.ones(len(self._std), np.bool_) if fixed is None else np.isnan(fixed)
         values = np.zeros(len(free)) if fixed is None else np.nan_to_num(fixed)
-        sides = np.column_stack([normal[:-1, -1] - normal[:-1, :-1] @ values, self._on_gain])
+        sides = np.column_stack([normal[:-1, -1] - normal[:-1, :-1] @ values, self._constraints.T])
         std = self._std[free, None]
-        solved, moved = (std * np.linalg.solve(self._scaled(normal)[free][:, free], std * sides[free])).T
-        values[free] = solved
-        if scale := moved @ self._on_gain[free]:
-            values[free] -= moved * (values @ self._on_gain) / scale
+        solved = std * np.linalg.solve(self._scaled(normal)[free][:, free], std * sides[free])
+        values[free], moved = solved[:, 0], solved[:, 1:]
+        values[free] -= (
+            moved @ np.linalg.lstsq(self._constraints[:, free] @ moved, self._constraints @ values)[0]
+        )
         return values

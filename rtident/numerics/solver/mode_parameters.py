@@ -1,4 +1,4 @@
-"""The poles of the modes, and their gains from one drive, as unknowns."""
+"""The poles and the gains of the modes as unknowns."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from rtident.numerics.model.dynamics import MAX_DELAY_SAMPLES
 from rtident.numerics.regression.modal_kernels import fill_columns, sum_changes
 from rtident.numerics.regression.modal_problem import POLE_LIMITS
 from rtident.numerics.solver.fit import Fit
-from rtident.numerics.solver.linearised import Unknowns
+from rtident.numerics.solver.linearised import Rows, Unknowns
 from rtident.numerics.solver.samples import Samples
 
 _NUDGE = 1e-6
@@ -20,11 +20,11 @@ _STEP_STD = (3.0, 3.0)
 class ModeParameters:
     """`poles` has the steps of each mode's log frequency and log damping, which all levels share.
 
-    `gains` has the steps of each sensor's gains, in the shape (levels, gain and step gain, branches).
+    `gains` has the steps of each sensor's gains, in the shape (levels, gain and step gain, drives, branches).
     """
 
-    def __init__(self, samples: Samples, fit: Fit, drive: int) -> None:
-        chain, self._samples, self._drive = fit.chain, samples, drive
+    def __init__(self, samples: Samples, fit: Fit) -> None:
+        chain, self._samples = fit.chain, samples
         self._modes = modes = chain.frictionless_modes
         self._inputs = np.concatenate(samples.operator_outputs(fit))
         self._amplitudes = np.concatenate(
@@ -33,22 +33,23 @@ class ModeParameters:
         is_free = np.arange(modes.poles.shape[1]) != (chain.friction.branch if chain.friction else -1)
         self.moving = np.flatnonzero(is_free & np.isfinite(modes.poles[0, :, 0]))
         # A model with no lag at all stays one.
-        self._free = np.tile([is_free, is_free & modes.lags], (len(modes.poles), 1, 1))
+        kinds = np.array([is_free, is_free & modes.lags])[:, None]
+        is_moving = np.isin(np.arange(len(fit.bases)), samples.moving_drives)[:, None]
+        self._free = np.tile(kinds & is_moving, (len(modes.poles), 1, 1, 1))
 
         columns = self._columns(modes)
-        on_gain = np.zeros((samples.d.shape[1], *self._free.shape))
-        on_gain[chain.lead_sensor(drive), :, 0] = 1 / len(modes.poles)
         self.poles = Unknowns(self._pole_slopes(columns), _STEP_STD, self._limited_poles)
-        self.gains = Unknowns(
-            columns[..., drive, :][:, self._free], _STEP_STD, self._limited_gains,
-            on_gain=on_gain[:, self._free].ravel(),
-        )  # fmt: skip
+        self.gains = Unknowns(columns[:, self._free], _STEP_STD, self._limited_gains)
         self.groups = [self.poles, self.gains]
 
-    def gain_places(self, branch: int) -> Floats:
-        """Return where a branch's gains lie among the `gains`, by sensor and then by level and kind."""
-        branches = np.tile(np.nonzero(self._free)[2], self._samples.d.shape[1])
-        return np.flatnonzero(branches == branch)
+    def as_step(self, gains: Floats) -> Floats:
+        """Return the values of `gains` for a table that is shaped like the gains of the modes."""
+        return gains.transpose(4, 0, 3, 2, 1)[:, self._free].ravel()
+
+    def gain_at_rest(self, drive: int, sensor: int) -> Rows:
+        table = np.zeros(self._modes.gains.shape)
+        table[:, :, drive, 0, sensor] = 1 / len(table)
+        return {self.gains: self.as_step(table)}
 
     def applied(self, fit: Fit, values: list[Floats]) -> Fit:
         modes = fit.chain.modes
@@ -64,13 +65,9 @@ class ModeParameters:
         return fit.with_blocks(modes=moved)
 
     def _as_gains(self, values: Floats) -> Floats:
-        steps, gains = (
-            np.zeros((self._samples.d.shape[1], *self._free.shape)),
-            np.zeros(self._modes.gains.shape),
-        )
+        steps = np.zeros((len(self._modes.offsets), *self._free.shape))
         steps[:, self._free] = values.reshape(len(steps), -1)
-        gains[:, :, self._drive] = steps.transpose(1, 3, 2, 0)
-        return gains
+        return steps.transpose(1, 4, 3, 2, 0)
 
     def _limited_poles(self, step: Floats) -> Floats:
         logs = np.log(self._modes.poles[:, self.moving] / [self._modes.rate_hz, 1])
@@ -82,7 +79,7 @@ class ModeParameters:
         gains = self._modes.gains + (steps := self._as_gains(step))
         if gains.shape[1] == 1 and (lead := -self._modes.delay_samples - _lag_samples(gains)) > 0:
             steps[..., 1, :] -= lead * gains[..., 0, :]
-        return steps[:, :, self._drive].transpose(3, 0, 2, 1)[:, self._free].ravel()
+        return self.as_step(steps)
 
     def _columns(self, modes: Modes) -> Floats:
         """Return what each gain is multiplied by: (rows, levels, 2, drives, branches)."""

@@ -1,12 +1,12 @@
-"""Fits the numbers of a chain, one drive at a time.
+"""Fits the numbers of a chain.
 
-The output is linear in a drive's weights, so they are solved anew for each choice of the rest (variable
+The output is linear in the operators' weights, so they are solved anew for each choice of the rest (variable
 projection). That rest moves by Levenberg-Marquardt steps. Each block gives its own unknowns.
 """
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -22,24 +22,18 @@ from rtident.numerics.solver.weight_parameters import BasisColumns, WeightParame
 
 _SETTLED = 0.99  # a step that leaves more of the error is not worth its time
 _LM_DAMPINGS = (0.0, 1e-5, 1e-3, 1e-2, 0.1, 1.0)
+_MOST_SPLINES = 3 * 26  # knots, for all drives that are solved together; the work grows with their cube
 _ROWS_PER_GAIN = 50  # with fewer, the gains stay as the search for modes has fitted them on more rows
-
-
-class Parameters(Protocol):
-    """One block's numbers."""
-
-    groups: list[Unknowns]
-
-    def applied(self, fit: Fit, values: list[Floats]) -> Fit:
-        """Return the fit with the values that were found for each group."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A chain, linearised in the numbers of some of its blocks. The weights come first."""
+    """A chain, linearised in the numbers of some of its blocks."""
 
     fit: Fit
-    blocks: list[Any]
+    weights: dict[int, WeightParameters]  # by drive
+    modes: ModeParameters | None
+    friction: FrictionParameters | None
     of_records: list[Unknowns]  # the offsets first
     linearised: Linearised
 
@@ -49,7 +43,7 @@ class Problem:
     def applied(self, values: Floats) -> Fit:
         """Return the fit with these values, and with the residual that the linearisation expects of them."""
         fit = self.fit
-        for block in self.blocks:
+        for block in filter(None, [*self.weights.values(), self.modes, self.friction]):
             fit = block.applied(fit, self.values_of(block.groups, values))
         offsets = self.values_of(self.of_records, values)[0].reshape(len(fit.chain.offsets), -1).T
         return replace(fit, offsets=offsets, residual=self.linearised.residual(values))
@@ -59,31 +53,30 @@ class Solver:
     def __init__(self, samples: Samples) -> None:
         self.samples, self._columns = samples, BasisColumns(samples)
         self._solved: dict[object, Fit] = {}
-        self.problem = lru_cache(2)(self._problem)
+        self.problem = lru_cache(1)(self._problem)
+        self._held_out: dict[Fit, Floats] = {}
 
-    def solve(self, fit: Fit, drive: int, **changes: Any) -> Fit:
-        """Return the fit with the best weights for one drive, after these changes to its basis."""
-        fit = replace(fit.with_basis(drive, **changes), drive=drive)
-        chain = fit.chain
-        given = [block for place, block in enumerate(chain.operators) if place != drive or chain.friction]
-        if (key := (drive, fit.bases, fit.drifts, chain.modes, chain.friction, *given)) not in self._solved:
-            problem = self._problem(fit, drive, False)
-            solved, linearised = self._checked(problem, problem.linearised.values), problem.linearised
-            # What the linearisation got wrong, it got wrong for each fold too.
-            held_out = linearised.held_out() + solved.residual - linearised.residual(linearised.values)
-            self._solved[key] = replace(solved, held_out=held_out, log_evidence=linearised.log_evidence())
-        return self._solved[key]
+    def solve(self, fit: Fit, drive: int | None = None, **changes: Any) -> Fit:
+        """Return the fit with the best weights for all drives; or for one, with its basis changed so."""
+        if drive is not None:
+            return self._solve(fit.with_basis(drive, **changes), (drive,))
+        drives = tuple(self.samples.moving_drives)
+        if sum(basis.knots for basis in fit.bases) <= _MOST_SPLINES:
+            return self._solve(fit, drives)
+        for drive in drives * 2:
+            fit = self._solve(fit, (drive,))
+        return fit
 
-    def polish(self, fit: Fit, drive: int, steps: int = 4) -> Fit:
-        """Solve for a drive's weights, and move the dynamics for as long as that helps."""
+    def polish(self, fit: Fit, drive: int | None = None, steps: int = 4) -> Fit:
+        """Solve for the weights, and move the dynamics for as long as that helps."""
         fit, least_damping, was_slow = self.solve(fit, drive), 0, False
         for _ in range(steps * self._has_free_dynamics(fit)):
-            problem = self.problem(fit, drive, True)
-            if error_ratio(problem.linearised.residual(problem.linearised.values), fit.residual) > _SETTLED:
+            linearised = (problem := self.problem(fit, True)).linearised
+            if error_ratio(linearised.residual(linearised.values), fit.residual) > _SETTLED:
                 break
             for place in range(least_damping, len(_LM_DAMPINGS)):
-                trial = self._checked(problem, problem.linearised.step_within_limits(_LM_DAMPINGS[place]))
-                trial = trial if trial.chain.friction else self.solve(trial, drive)
+                trial = self._checked(problem, linearised.step_within_limits(_LM_DAMPINGS[place]))
+                trial = trial if trial.chain.friction else self._solve(trial, fit.drives)
                 if (ratio := trial.errors_over(fit)) < 1:
                     break
             else:
@@ -92,53 +85,76 @@ class Solver:
             if was_slow and ratio > _SETTLED:
                 break
             was_slow = ratio > _SETTLED
-        return self.solve(fit, drive)
+        return self._solve(fit, fit.drives) if fit.chain.friction else fit
 
     def held_out(self, fit: Fit) -> Floats:
         """Return the residual with each fold left out of the weights, and of one step of the dynamics."""
         if not (self._has_free_dynamics(fit) and fit.chain.modes.lags) or fit.chain.friction:
             return fit.held_out
-        return self.problem(fit, fit.drive, True).linearised.held_out()
+        if fit not in self._held_out:
+            self._held_out[fit] = self.problem(fit, True).linearised.held_out()
+        return self._held_out[fit]
+
+    def _solve(self, fit: Fit, drives: tuple[int, ...]) -> Fit:
+        chain = fit.chain
+        given = [
+            block for drive, block in enumerate(chain.operators) if drive not in drives or chain.friction
+        ]
+        if (key := (drives, fit.bases, fit.drifts, chain.modes, chain.friction, *given)) not in self._solved:
+            problem = self._problem(replace(fit, drives=drives), False)
+            solved, linearised = self._checked(problem, problem.linearised.values), problem.linearised
+            # What the linearisation got wrong, it got wrong for each fold too.
+            held_out = linearised.held_out() + solved.residual - linearised.residual(linearised.values)
+            self._solved[key] = replace(solved, held_out=held_out, log_evidence=linearised.log_evidence())
+        return self._solved[key]
 
     def _has_free_dynamics(self, fit: Fit) -> bool:
         modes = fit.chain.modes
-        gains = 2 * len(modes.gains) * modes.gains.shape[1] * len(fit.bases)
-        return (modes.lags or len(modes.offsets) > 1) and gains <= max(
-            len(self.samples.d) / _ROWS_PER_GAIN, 24
-        )
+        gains, most = modes.gains[..., 0].size, max(len(self.samples.d) / _ROWS_PER_GAIN, 24)
+        return bool(fit.chain.friction) or ((modes.lags or modes.gains.size > 2) and gains <= most)
 
-    def _problem(self, fit: Fit, drive: int, with_dynamics: bool, prior_std: float | None = None) -> Problem:
-        samples, weights = self.samples, WeightParameters(self._columns, fit, drive)
-        blocks: list[Parameters] = [weights]
-        if with_dynamics:
-            blocks.append(ModeParameters(samples, fit, drive))
-            blocks += [FrictionParameters(samples, fit, drive)] if fit.chain.friction else []
-        targets = samples.d - samples.estimate(weights.origin)
-        loops = None if prior_std else self._bounds(fit, drive, weights, targets)
-        records = nuisance.offset_columns(samples)
-        on_bounds = np.outer(
-            np.arange(targets.shape[1]) == fit.chain.lead_sensor(drive), records.mean(axis=0)
-        )
+    def _problem(self, fit: Fit, with_dynamics: bool, prior_std: float | None = None) -> Problem:
+        samples, chain, origin = self.samples, fit.chain, fit
+        weights = {drive: WeightParameters(self._columns, fit, drive) for drive in fit.drives}
+        modes = ModeParameters(samples, fit) if with_dynamics else None
+        friction = FrictionParameters(samples, fit) if with_dynamics and chain.friction else None
+        for block in weights.values():
+            origin = block.at_origin(origin)
+        targets = samples.d - samples.estimate(origin) - sum(block.mean_output for block in weights.values())
         of_records = [
-            Unknowns(records, nuisance.OFFSET_STD, on_bounds=on_bounds.reshape(1, -1)),
+            Unknowns(nuisance.offset_columns(samples), nuisance.OFFSET_STD),
             *nuisance.transients(samples, fit),
         ]
-        groups = [group for block in blocks for group in block.groups] + of_records
-        linearised = Linearised(
-            groups, targets - weights.mean_output, loops, samples.redundancy(drive), prior_std
+        groups = [group for block in [*weights.values(), modes, friction] if block for group in block.groups]
+        loops = (
+            []
+            if prior_std or chain.friction
+            else [self._bounds(fit, *item, of_records[0]) for item in weights.items()]
         )
-        return Problem(fit, blocks, of_records, linearised)
+        # The operators and the gains could trade any factor, so each drive keeps one gain as it is.
+        constraints = [
+            modes.gain_at_rest(*path) | (friction.gain_at_rest(*path) if friction else {})
+            for path in ((drive, chain.lead_sensor(drive)) for drive in weights)
+            if modes
+        ]
+        redundancy = samples.redundancy(fit.drives[0])
+        linearised = Linearised(groups + of_records, targets, loops, constraints, redundancy, prior_std)
+        return Problem(fit, weights, modes, friction, of_records, linearised)
 
-    def _bounds(self, fit: Fit, drive: int, weights: WeightParameters, targets: Floats) -> Bounds | None:
-        basis, lead = fit.bases[drive], fit.chain.lead_sensor(drive)
-        if fit.chain.friction or not (known := np.isfinite(targets[:, lead])).any():
-            return None
-        loops = bounds.loop_bounds(self.samples.u[known, drive], targets[known, lead], weights.probe_u)
+    def _bounds(self, fit: Fit, drive: int, weights: WeightParameters, offsets: Unknowns) -> Bounds:
+        samples, basis, lead = self.samples, fit.bases[drive], fit.chain.lead_sensor(drive)
+        known = np.isfinite(d := (samples.d - samples.estimate(weights.at_origin(fit)))[:, lead])
+        loops = bounds.loop_bounds(samples.u[known, drive], d[known], weights.probe_u)
         if basis.knots and not basis.warm:
             plain = self.solve(fit, drive, knots=0)
             on_probes = weights.on_probes(plain.chain.operators[drive]) + plain.offsets[:, lead].mean()
             loops = bounds.near_plain_model(loops, on_probes, plain.rms_error(lead))
-        return replace(loops, middle=loops.middle - weights.mean_on_probes[:, 0])
+        on_offsets = np.outer(np.arange(samples.d.shape[1]) == lead, offsets.columns.mean(axis=0)).ravel()
+        return Bounds(
+            loops.middle - weights.mean_on_probes[:, 0],
+            loops.reach,
+            weights.probe_rows | {offsets: on_offsets},
+        )
 
     def _checked(self, problem: Problem, values: Floats) -> Fit:
         """Apply the values. Friction is not linear in the weights, so its residual comes from a run."""

@@ -17,7 +17,7 @@ from rtident.numerics.solver.bounds import probe_basis
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.friction_parameters import load_slopes
 from rtident.numerics.solver.kernels import basis_chunks, filter_columns
-from rtident.numerics.solver.linearised import Unknowns
+from rtident.numerics.solver.linearised import Rows, Unknowns
 from rtident.numerics.solver.priors import groups_of
 from rtident.numerics.solver.samples import Samples
 
@@ -29,7 +29,7 @@ class BasisColumns:
 
     def __init__(self, samples: Samples) -> None:
         self.samples = samples
-        self.through_modes = lru_cache(2)(self._through_modes)
+        self.through_modes = lru_cache(len(samples.ends) + 1)(self._through_modes)
 
     def chunks(
         self, excerpt: Excerpt, drive: int, starts: tuple[Start, ...], spline: Spline,
@@ -61,7 +61,7 @@ class BasisColumns:
 class WeightParameters:
     """The weights are the prior's mean, and each group's root times its unknowns.
 
-    The chain is linearised at `origin`. With the prior's mean its output would be higher by `mean_output`.
+    They are linearised at `at_origin`. The prior's mean would raise the output by `mean_output` from there.
     """
 
     def __init__(self, columns: BasisColumns, fit: Fit, drive: int) -> None:
@@ -75,8 +75,7 @@ class WeightParameters:
 
         # Only friction is not linear in its input, and needs the operators to have run.
         friction = fit.chain.friction
-        present = _coefficients(block, width) if friction else np.zeros(width)
-        self.origin = self._with_coefficients(fit, present) if friction else _silenced(fit, drive)
+        self._present = present = _coefficients(block, width) if friction else np.zeros(width)
         slopes = self._per_unknown(
             columns.through_modes(fit.chain.frictionless_modes, drive, basis.starts, spline), present
         )
@@ -89,7 +88,7 @@ class WeightParameters:
                 for each in samples.each
             ]
             added = load_slopes(
-                samples, self.origin, [friction.drive_gains[drive] * each for each in changes]
+                samples, self.at_origin(fit), [friction.drive_gains[drive] * each for each in changes]
             )
             edges = np.cumsum([part.shape[-1] for part in slopes])[:-1]
             slopes = [own + more for own, more in zip(slopes, np.split(added, edges, axis=-1), strict=True)]
@@ -98,11 +97,17 @@ class WeightParameters:
         lead_gain = fit.chain.modes.gains_at_rest[drive, fit.chain.lead_sensor(drive)]
         probes = probe_basis(block, basis.starts[0], self._learnt_ends, basis.knots, self._ends)
         self.probe_u, self._probes = probes[:, terms.LINEAR], lead_gain * probes
-        *on_bounds, self.mean_on_probes = self._per_unknown(self._probes, np.zeros(width))
+        *on_probes, self.mean_on_probes = self._per_unknown(self._probes, np.zeros(width))
         self.groups = [
-            Unknowns(own, prior.prior_std, on_bounds=bounded)
-            for prior, own, bounded in zip(self._priors, slopes, on_bounds, strict=False)
+            Unknowns(own, prior.prior_std) for prior, own in zip(self._priors, slopes, strict=False)
         ]
+        self.probe_rows: Rows = dict(zip(self.groups, on_probes, strict=True))
+
+    def at_origin(self, fit: Fit) -> Fit:
+        if fit.chain.friction:
+            return self._with_coefficients(fit, self._present)
+        block = replace(fit.chain.operators[self._drive], weights=np.zeros(terms.COUNT), surface=None)
+        return replace(fit, chain=fit.chain.with_operators(self._drive, block))
 
     def on_probes(self, block: Operators) -> Floats:
         """Return what the terms of these operators give the lead sensor on the rows of the bounds."""
@@ -142,8 +147,3 @@ def _coefficients(block: Operators, width: int) -> Floats:
     """Return the weights and the curves in a row. A surface of another size counts as none."""
     row = np.append(block.weights, block.arrays[2])
     return row if len(row) == width else np.pad(block.weights, (0, width - terms.COUNT))
-
-
-def _silenced(fit: Fit, drive: int) -> Fit:
-    block = replace(fit.chain.operators[drive], weights=np.zeros(terms.COUNT), surface=None)
-    return replace(fit, chain=fit.chain.with_operators(drive, block))
