@@ -37,7 +37,7 @@ class CrossTalk:
         all_gains = np.concatenate([self._gains, self._paths * np.eye(len(paths))[:, None]], axis=-1)
         modes = replace(chain.modes, gains=all_gains.copy(), offsets=np.zeros(all_gains.shape[-1]))
         operators = [
-            replace(block, weights=self._without_start(block, drive) if _moves(block) else _STRAIGHT)
+            replace(block, weights=self._without_start(block, drive) if block.moves else _STRAIGHT)
             for drive, block in enumerate(chain.operators)
         ]
         self._part = FixedPart(replace(chain, operators=operators, modes=modes, friction=None), u, states)
@@ -73,7 +73,7 @@ class CrossTalk:
         means, sizes = np.zeros(drives), np.ones(drives)
         for drive, running in enumerate(self._part.chain.operators):
             if drive not in leaders:
-                if not _moves(operators[drive]) and learnt[drive].any():
+                if not operators[drive].moves and learnt[drive].any():
                     operators[drive] = running
                 continue
             known, weights = knowledge[leaders[drive]], self._without_start(operators[drive], drive)
@@ -99,7 +99,3 @@ class CrossTalk:
             0,
         )
         return weights
-
-
-def _moves(operators: Operators) -> bool:
-    return bool(operators.surface or operators.weights.any())

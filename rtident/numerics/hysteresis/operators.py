@@ -37,6 +37,11 @@ class Operators:
         shares = terms.step_shares(self.rate_hz, self.tap_rate_hz, start_fades=False)
         return shares, self.weights, *as_arrays(self.surface, self.scaling)
 
+    @property
+    def moves(self) -> bool:
+        """False for operators that have learnt nothing."""
+        return bool(self.surface or self.weights.any())
+
     def state_at_rest(self, u: float) -> Floats:
         return self.start.state(u, self.scaling)
 

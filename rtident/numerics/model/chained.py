@@ -25,7 +25,7 @@ class Memory(Section):
 
 def operator_fields(block: Operators) -> dict[str, Any]:
     """Return one drive's operators as both stored forms have them."""
-    is_learnt = block.drive_range != block.scaling.drive_range or block.surface or block.weights.any()
+    is_learnt = block.drive_range != block.scaling.drive_range or block.moves
     return {
         "weights": tuple(block.weights.tolist()),
         "surface": block.surface,

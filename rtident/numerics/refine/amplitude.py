@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtident.numerics.hysteresis.modes import Amplitudes, amplitude_shares, running_amplitude
-from rtident.numerics.refine.dynamics import modal_problem, with_modes, with_settled_modes
+from rtident.numerics.refine.dynamics import modal_problem, with_modes
 from rtident.numerics.refine.search import Search
 from rtident.numerics.refine.selection import SETTLED, WORTH
 from rtident.numerics.regression.excerpts import learnt_places
@@ -16,7 +16,7 @@ _MIN_AMPLITUDE_RATIO = 1.3
 _MIDDLE_SHARE = 0.15  # of the samples
 
 
-def with_amplitude_levels(search: Search, linear: Fit, max_modes: int) -> Fit:
+def with_amplitude_levels(search: Search, linear: Fit) -> Fit:
     """Return the fit with a small and a large level, if the amplitude varies and that promises a gain."""
     samples, modes = search.samples, linear.chain.modes
     plain, trials = modal_problem(samples, linear), []
@@ -35,10 +35,8 @@ def with_amplitude_levels(search: Search, linear: Fit, max_modes: int) -> Fit:
     ratio, found, amplitudes = min(trials, key=lambda trial: trial[0], default=(1.0, reference, None))
     if ratio > 1 - WORTH:
         return linear
-    moving = search.better(
-        "modes that follow the amplitude", linear, search.solver.polish(with_modes(linear, found, amplitudes))
-    )
-    return moving if moving is linear else with_settled_modes(search, moving, max_modes)
+    moving = search.solver.polish(with_modes(linear, found, amplitudes))
+    return search.better("modes that follow the amplitude", linear, moving)
 
 
 def with_middle_level(search: Search, fit: Fit) -> Fit:

@@ -22,7 +22,7 @@ from rtident.numerics.regression.excerpts import Excerpts, learnt_places
 from rtident.numerics.regression.mode_search import most_modes
 from rtident.numerics.solver.fit import Basis, Fit, fit_around
 from rtident.numerics.solver.samples import Samples
-from rtident.numerics.solver.solver import Solver
+from rtident.numerics.solver.solver import FULLY_SETTLED, Solver
 
 _CHOOSING_ROWS, _FINAL_ROWS = 4000, 20_000
 _MIN_ROWS_PER_DRIVE, _MIN_ROWS_FOR_DYNAMICS = 8, 300
@@ -54,7 +54,11 @@ def fit_batch(
     final_rows = round(_FINAL_ROWS / np.sqrt(chain.modes.gains_at_rest.size))  # so that memory grows slowly
     if not search.samples.is_complete and final_rows > _CHOOSING_ROWS:
         search = Search(Solver(Samples(excerpts, final_rows)), selection)
-    best = search.solver.solve(best)
+    best = (
+        search.solver.polish(best, steps=1, settled=FULLY_SETTLED)
+        if not best.bases[0].warm
+        else search.solver.solve(best)
+    )
     model = adapted._with_chain(best.finished_chain(), excerpts.usable_samples)
     return model.model_validate(model.model_dump())
 
@@ -104,14 +108,10 @@ def _with_knots(fit: Fit, knots: list[int]) -> Fit:
 
 def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
     """A resonance that moves with the amplitude has friction, or else a level for each amplitude."""
-    slipping = with_friction(search, linear)
-    if (moving := with_amplitude_levels(search, linear, max_modes)) is linear:
-        return slipping
-    if (
-        slipping is not linear
-        and search.better("those modes in place of friction", slipping, moving) is slipping
-    ):
-        return slipping
+    moving = with_amplitude_levels(search, linear)
+    if (best := with_friction(search, linear, moving)) is not moving or moving is linear:
+        return best
+    moving = dynamics.with_settled_modes(search, moving, max_modes)
     moving = search.for_each_drive(moving, with_best_operators)
     moving = dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)
     return search.solver.solve(with_middle_level(search, moving))

@@ -19,7 +19,7 @@ from rtident.numerics.regression.residuals import NEGLIGIBLE_ERROR, error_ratio,
 from rtident.numerics.solver.fit import Basis, Fit
 from rtident.numerics.solver.friction_parameters import slip_of
 from rtident.numerics.solver.samples import Samples
-from rtident.numerics.solver.solver import Solver
+from rtident.numerics.solver.solver import FULLY_SETTLED, Solver
 
 _MIN_ROWS, _SEARCH_ROWS = 600, 4000
 _ABOVE_NOISE = 1.15  # times the noise; a smaller error leaves nothing to find
@@ -30,24 +30,26 @@ _TAME_STD = 0.05  # a richer prior would let the operators stand in for the fric
 _ONE_MORE_PART = 1 - WORTH / 2  # the ratio of errors that each part must reach; the whole must pass the rule
 
 
-def with_friction(search: Search, linear: Fit) -> Fit:
-    """Return the fit with friction in one mode, if the rule takes that; or else the `linear` one."""
+def with_friction(search: Search, linear: Fit, rival: Fit) -> Fit:
+    """Return the `linear` fit with friction in one mode, if the rule prefers that to the `rival`."""
     windows = take_windows(search.samples, linear)
     if sum(np.isfinite(window.d).any(axis=1).sum() for window in windows.each) < _MIN_ROWS:
-        return linear
+        return rival
     near = Search(Solver(Samples(windows, _SEARCH_ROWS)), search.selection)
     start = replace(linear, drifts=False)
     noise = _noise_in(Samples(windows, 1 << 30), start)
-    if not (found := _FrictionSearch(near, noise).run(near.solver.solve(start))):
-        return linear
+    # The first part of a friction that can win has half of what the rival has gained.
+    first_ratio = min(np.sqrt(rival.errors_over(linear)), 1 - WORTH)
+    if not (found := _FrictionSearch(near, noise).run(near.solver.solve(start), first_ratio)):
+        return rival
     whole = Search(Solver(Samples(windows, 1 << 30)), search.selection)
-    found = springs.with_equivalent_mode(whole.samples, whole.solver.polish(found))
+    found = springs.with_equivalent_mode(whole.samples, whole.solver.polish(found, settled=FULLY_SETTLED))
     found = replace(found, drifts=True)
     # Where the spring is slack shows only in how the sliders start.
     best = search.solver.solve(springs.slack_at_zero(found))
     if (centred := search.solver.solve(found)).log_evidence > best.log_evidence + CLEAR_LOG_EVIDENCE:
         best = centred
-    return search.better("friction in a mode", linear, best)
+    return search.better("friction in a mode", rival, best)
 
 
 def _noise_in(samples: Samples, fit: Fit) -> Floats:
@@ -72,8 +74,8 @@ class _FrictionSearch:
     def __init__(self, search: Search, noise: Floats) -> None:
         self._search, self._samples, self._noise = search, search.samples, noise
 
-    def run(self, linear: Fit) -> Fit | None:
-        """Return None as soon as it is clear that no friction will beat the linear model."""
+    def run(self, linear: Fit, first_ratio: float) -> Fit | None:
+        """Return None unless the first part leaves less than this ratio of the linear model's error."""
         if self._is_done(linear, _ABOVE_NOISE):
             return None
         tame = self._search.solver.solve(self._with_operators(linear, straight=False))
@@ -81,11 +83,9 @@ class _FrictionSearch:
         promised, best = min(starts, key=lambda start: start[0])
         if promised > _ONE_MORE_PART:
             return None
-        best = self._simpler(
-            self._polished(best, 6), self._polished(self._with_operators(best, straight=True), 10)
-        )
-        if best.errors_over(linear) > 1 - WORTH:
+        if (best := self._polished(best, 6)).errors_over(linear) > first_ratio:
             return None
+        best = self._simpler(best, self._polished(self._with_operators(best, straight=True), 10))
         best = self._with_more_parts(self._with_best_delay(self._without_idle_modes(self._polished(best))))
         if not self._is_done(best, _ABOVE_NOISE):
             anew = self._better(best, self._with_modes_found_anew(best))

@@ -60,19 +60,23 @@ class Samples:
     def operator_outputs(self, fit: Fit) -> list[Floats]:
         """Return what goes into the dynamics, as (samples, drives) for each whole excerpt."""
         blocks = enumerate(zip(fit.chain.operators, fit.bases, strict=True))
-        outputs = [self.operator_output(drive, block, basis.starts) for drive, (block, basis) in blocks]
+        silent = [np.zeros(len(excerpt.u)) for excerpt in self.each]
+        outputs = [
+            self.operator_output(drive, block, basis.starts) if block.moves else silent
+            for drive, (block, basis) in blocks
+        ]
         return [np.column_stack(columns) for columns in zip(*outputs, strict=True)]
 
     def estimate(self, fit: Fit) -> Floats:
         """Return the chain's output at the rows."""
+        if not (fit.chain.friction or any(block.moves for block in fit.chain.operators)):
+            return np.broadcast_to(fit.chain.offsets, self.d.shape)
         chain, pairs = fit.chain, zip(self.each, self.operator_outputs(fit), strict=True)
         return self.at_rows(
             [chain.run_dynamics(excerpt.u, v, chain.dynamics_at_rest(v[0])) for excerpt, v in pairs]
         )
 
     def _operator_output(self, drive: int, block: Operators, starts: tuple[Start, ...]) -> list[Floats]:
-        if not (block.surface or block.weights.any()):
-            return [np.zeros(len(excerpt.u)) for excerpt in self.each]
         return [
             block.run(column(excerpt.u, drive), self.state_before(excerpt, drive, starts))
             for excerpt in self.each

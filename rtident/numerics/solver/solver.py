@@ -20,7 +20,7 @@ from rtident.numerics.solver.mode_parameters import ModeParameters
 from rtident.numerics.solver.samples import Samples
 from rtident.numerics.solver.weight_parameters import BasisColumns, WeightParameters
 
-_SETTLED = 0.99  # a step that leaves more of the error is not worth its time
+FULLY_SETTLED = 0.9995  # for a last polish; a search stops far sooner
 _LM_DAMPINGS = (0.0, 1e-5, 1e-3, 1e-2, 0.1, 1.0)
 _MOST_SPLINES = 3 * 26  # knots, for all drives that are solved together; the work grows with their cube
 _ROWS_PER_GAIN = 50  # with fewer, the gains stay as the search for modes has fitted them on more rows
@@ -67,12 +67,12 @@ class Solver:
             fit = self._solve(fit, (drive,))
         return fit
 
-    def polish(self, fit: Fit, drive: int | None = None, steps: int = 4) -> Fit:
-        """Solve for the weights, and move the dynamics for as long as that helps."""
+    def polish(self, fit: Fit, drive: int | None = None, steps: int = 4, settled: float = 0.99) -> Fit:
+        """Solve for the weights, and move the dynamics until a step leaves this share of the error."""
         fit, least_damping, was_slow = self.solve(fit, drive), 0, False
         for _ in range(steps * self._has_free_dynamics(fit)):
             linearised = (problem := self.problem(fit, True)).linearised
-            if error_ratio(linearised.residual(linearised.values), fit.residual) > _SETTLED:
+            if error_ratio(linearised.residual(linearised.values), fit.residual) > settled:
                 break
             for place in range(least_damping, len(_LM_DAMPINGS)):
                 trial = self._checked(problem, linearised.step_within_limits(_LM_DAMPINGS[place]))
@@ -82,9 +82,9 @@ class Solver:
             else:
                 break
             fit, least_damping = trial, max(place - 1, 0)
-            if was_slow and ratio > _SETTLED:
+            if was_slow and ratio > settled:
                 break
-            was_slow = ratio > _SETTLED
+            was_slow = ratio > settled
         return self._solve(fit, fit.drives) if fit.chain.friction else fit
 
     def held_out(self, fit: Fit) -> Floats:
@@ -120,17 +120,17 @@ class Solver:
         friction = FrictionParameters(samples, fit) if with_dynamics and chain.friction else None
         for block in weights.values():
             origin = block.at_origin(origin)
-        targets = samples.d - samples.estimate(origin) - sum(block.mean_output for block in weights.values())
+        rest = samples.d - samples.estimate(origin)
+        targets = rest - sum(block.mean_output for block in weights.values())
         of_records = [
             Unknowns(nuisance.offset_columns(samples), nuisance.OFFSET_STD),
             *nuisance.transients(samples, fit),
         ]
         groups = [group for block in [*weights.values(), modes, friction] if block for group in block.groups]
-        loops = (
-            []
-            if prior_std or chain.friction
-            else [self._bounds(fit, *item, of_records[0]) for item in weights.items()]
-        )
+        loops = []
+        for drive, block in weights.items() if not (prior_std or chain.friction) else ():
+            alone = rest - sum(other.present_output for other in weights.values() if other is not block)
+            loops.append(self._bounds(fit, drive, block, alone, of_records[0]))
         # The operators and the gains could trade any factor, so each drive keeps one gain as it is.
         constraints = [
             modes.gain_at_rest(*path) | (friction.gain_at_rest(*path) if friction else {})
@@ -141,10 +141,13 @@ class Solver:
         linearised = Linearised(groups + of_records, targets, loops, constraints, redundancy, prior_std)
         return Problem(fit, weights, modes, friction, of_records, linearised)
 
-    def _bounds(self, fit: Fit, drive: int, weights: WeightParameters, offsets: Unknowns) -> Bounds:
+    def _bounds(
+        self, fit: Fit, drive: int, weights: WeightParameters, d: Floats, offsets: Unknowns
+    ) -> Bounds:
+        """`d` is what the other drives leave of the measurements."""
         samples, basis, lead = self.samples, fit.bases[drive], fit.chain.lead_sensor(drive)
-        known = np.isfinite(d := (samples.d - samples.estimate(weights.at_origin(fit)))[:, lead])
-        loops = bounds.loop_bounds(samples.u[known, drive], d[known], weights.probe_u)
+        known = np.isfinite(d[:, lead])
+        loops = bounds.loop_bounds(samples.u[known, drive], d[known, lead], weights.probe_u)
         if basis.knots and not basis.warm:
             plain = self.solve(fit, drive, knots=0)
             on_probes = weights.on_probes(plain.chain.operators[drive]) + plain.offsets[:, lead].mean()

@@ -76,9 +76,9 @@ class WeightParameters:
         # Only friction is not linear in its input, and needs the operators to have run.
         friction = fit.chain.friction
         self._present = present = _coefficients(block, width) if friction else np.zeros(width)
-        slopes = self._per_unknown(
-            columns.through_modes(fit.chain.frictionless_modes, drive, basis.starts, spline), present
-        )
+        through_modes = columns.through_modes(fit.chain.frictionless_modes, drive, basis.starts, spline)
+        self.present_output = through_modes @ _coefficients(block, width)
+        slopes = self._per_unknown(through_modes, present)
         if friction:
             shapes = np.column_stack(self._per_unknown(np.eye(width), present))
             changes = [
