@@ -10,6 +10,10 @@ from rtident.numerics.hysteresis import spring, surface, terms
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.friction import FrictionMode
 from rtident.numerics.hysteresis.modes import Modes
+from rtident.numerics.hysteresis.operators import AMPLIFIER_ROW
+from rtident.numerics.hysteresis.sensor_curves import ENDS, LEAST_SLOPE, UNDO_STEPS, SensorCurves
+
+_NO_SLEW_LIMIT = 1e6  # ranges in a sample
 
 
 def hysteresis_values(chain: Chain) -> Values:
@@ -17,6 +21,7 @@ def hysteresis_values(chain: Chain) -> Values:
         **_of_operators(chain),
         **(_of_friction(chain.friction) if chain.friction else {"spring": None}),
         **_of_modes(chain.frictionless_modes),
+        **_of_curves(chain.curves),
         "delay": chain.modes.delay_samples,
         "offsets": numbers(chain.offsets),
     }
@@ -28,19 +33,48 @@ def _of_operators(chain: Chain) -> Values:
         (curves, ends), turns = surface.as_arrays(one.surface, one.scaling), one.start.earlier(one.scaling)
         knots = curves.shape[1] * bool(len(curves))
         arrays = {f"weights{drive}": one.weights, f"turns{drive}": turns, f"curves{drive}": curves}
+        arrays[f"creep{drive}"] = one.creep.weights if one.creep else np.zeros(terms.CREEP_COUNT)
+        steps = one.arrays[4][AMPLIFIER_ROW, :2] if one.amplifier else (1, _NO_SLEW_LIMIT)
         tables += [table(name, np.array(values)) for name, values in arrays.items()]
         spacing = number(ends[0]), number((knots - 2) / (ends[1] - ends[0]))
-        rows.append(braces([len(turns), int(one.start.settled), knots, *spacing, *arrays]))
+        rows.append(
+            braces(
+                [
+                    len(turns),
+                    int(one.start.settled),
+                    knots,
+                    *spacing,
+                    *map(number, np.minimum(steps, _NO_SLEW_LIMIT)),
+                    *arrays,
+                ]
+            )
+        )
     constants = {name: value for name, value in vars(terms).items() if name.isupper()}
     values = {name: numbers(value) if np.ndim(value) else value for name, value in constants.items()}
     return values | {
         "surface": any(one.surface for one in chain.operators),
+        "amplifier": any(one.amplifier for one in chain.operators),
+        "loop_creep": any(one.creep for one in chain.operators),
         "per_curve": surface.PLAYS_PER_CURVE,
         "creep_shares": numbers(shares[terms.CREEP_ROW]),
         "lag_shares": numbers(shares[terms.FAST_ROW, : terms.LAG_COUNT]),
         "warp": number(shares[terms.FAST_ROW, terms.WARP]),
         "tables": "\n".join(tables),
         "actuators": lines(rows),
+    }
+
+
+def _of_curves(curves: SensorCurves | None) -> Values:
+    if not curves:
+        return {"sensor_curves": None}
+    knots = curves.table.shape[-1]
+    return {
+        "sensor_curves": numbers(curves.table),
+        "sensor_knots": knots,
+        "first_sensor_knot": number(ENDS[0]),
+        "knots_per_motion": number((knots - 2) / np.ptp(ENDS)),
+        "undo_steps": UNDO_STEPS // 2,
+        "least_slope": number(LEAST_SLOPE),
     }
 
 

@@ -96,6 +96,29 @@ static void advance_dynamics({{ name }}_dynamics_state *s, const real *u, const 
 {% endif %}
 }
 
+{% if sensor_curves %}
+enum { SENSOR_KNOTS = {{ sensor_knots }} };
+static const real sensor_curves[SENSORS * SENSORS * SENSOR_KNOTS] = {{ sensor_curves }};
+
+/* What one sensor reads of its own motion and of the others'. */
+static real reading(int j, const real *motion)
+{
+    real sum = motion[j];
+    for (int k = 0; k < SENSORS; k++) {
+        const real place = (motion[k] - (real){{ first_sensor_knot }}) * (real){{ knots_per_motion }};
+        sum += spline_at(sensor_curves + (j * SENSORS + k) * SENSOR_KNOTS, SENSOR_KNOTS, place);
+    }
+    return sum;
+}
+
+static void read_sensors(real *y)
+{
+    real motion[SENSORS];
+    for (int j = 0; j < SENSORS; j++) motion[j] = y[j];
+    for (int j = 0; j < SENSORS; j++) y[j] = reading(j, motion);
+}
+{% endif %}
+
 static void rest({{ name }}_state *s)
 {
     real y[SENSORS];
@@ -111,10 +134,14 @@ static void advance({{ name }}_state *s, real *y)
 {
     for (int i = 0; i < DRIVES; i++) {
         {{ name }}_loop_state next;
-        const real slow = slow_stroke(actuators + i, s->actuators + i, s->u[i], &next);
-        s->delayed[s->place][i] = slow + accept_drive(actuators + i, s->actuators + i, s->u[i], &next);
+        const real u = amplified(actuators + i, s->actuators + i, s->u[i]);
+        const real slow = slow_stroke(actuators + i, s->actuators + i, u, &next);
+        s->delayed[s->place][i] = slow + accept_drive(actuators + i, s->actuators + i, u, &next);
     }
     s->place = (s->place + 1) % RING;
     advance_dynamics(&s->dynamics, s->u, s->delayed[s->place], y);
+{% if sensor_curves %}
+    read_sensors(y);
+{% endif %}
 }
 {% endmacro %}

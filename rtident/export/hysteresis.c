@@ -1,11 +1,20 @@
 {% macro types() %}
 typedef struct {
     {{ name }}_real plays[{{ BANDS }} * {{ PLAYS_PER_BAND }}], smooth, dahl[{{ LENGTH_COUNT }}], bouc_wen[{{ LENGTH_COUNT }}];
+{% if loop_creep %}
+    {{ name }}_real bend; /* the hysteretic motion, less its straight part */
+{% endif %}
 } {{ name }}_loop_state;
 
 typedef struct {
     {{ name }}_loop_state loops;
     {{ name }}_real creep[{{ CREEP_COUNT }}], creep_remainder[{{ CREEP_COUNT }}], start, lags[{{ LAG_COUNT }}], taps[{{ TAPS }}];
+{% if loop_creep %}
+    {{ name }}_real behind[{{ CREEP_COUNT }}], behind_remainder[{{ CREEP_COUNT }}];
+{% endif %}
+{% if amplifier %}
+    {{ name }}_real amplified;
+{% endif %}
 } {{ name }}_actuator_state;
 {% endmacro %}
 
@@ -21,7 +30,8 @@ enum { LOG_CREEP = {{ LOG_CREEP }}, START = {{ START }}, FAST = {{ FAST }} };
 typedef struct {
     int turn_count, settled, knots;
     real first_knot, knots_per_drive;
-    const real *weights, *turns, *curves;
+    real alpha, longest_move; /* of the amplifier */
+    const real *weights, *turns, *curves, *creep;
 } actuator;
 
 static const real dead_band = {{ DEAD_BAND }}, bend_limit = {{ BEND_LIMIT }};
@@ -53,16 +63,22 @@ static inline real within(real x, real centre, real reach)
     return between(x, centre - reach, centre + reach);
 }
 
-{% if surface %}
-/* One quadratic spline of the Preisach surface. Beyond its knots it goes on straight. */
-static real curve_at(const actuator *a, int curve, real x)
+{% if surface or sensor_curves %}
+/* A quadratic spline, at a place that counts its knots. Beyond them it goes on straight. */
+static real spline_at(const real *coefficients, int knots, real place)
 {
-    const real place = (x - a->first_knot) * a->knots_per_drive;
-    const int first = (int)between(place, 0, (real)(a->knots - 3));
+    const int first = (int)between(place, 0, (real)(knots - 3));
     const real t = between(place - (real)first, 0, 1), beyond = place - (real)first - t;
     const real left = (1 - t) * (HALF * (1 - t) - beyond), right = t * (HALF * t + beyond);
-    const real *c = a->curves + curve * a->knots + first;
+    const real *c = coefficients + first;
     return left * c[0] + (1 - left - right) * c[1] + right * c[2];
+}
+{% endif %}
+
+{% if surface %}
+static real curve_at(const actuator *a, int curve, real x)
+{
+    return spline_at(a->curves + curve * a->knots, a->knots, (x - a->first_knot) * a->knots_per_drive);
 }
 
 static real surface(const actuator *a, const real *plays, real u)
@@ -78,7 +94,7 @@ static real slow_stroke(const actuator *a, const {{ name }}_actuator_state *s, r
 {
     const real *w = a->weights, x = within(u, 0, bend_limit), square = x * x, cube = square * x;
     const real smooth = within(s->loops.smooth, u, dead_band), move = smooth - s->loops.smooth;
-    real v = w[0] + w[1] * u + w[2] * square + w[3] * cube + w[START] * s->start;
+    real v = w[0] + w[1] * u + w[2] * square + w[3] * cube;
     next->smooth = smooth;
     for (int band = 0; band < BANDS; band++) {
         real first = 0, second = 0, third = 0;
@@ -101,27 +117,55 @@ static real slow_stroke(const actuator *a, const {{ name }}_actuator_state *s, r
         next->dahl[i] = s->loops.dahl[i] + gain * (lengths[i] * move - travel * s->loops.dahl[i]);
         v += (w[DAHL + i] + w[DAHL_TIMES_DRIVE + i] * x) * next->dahl[i] + w[BOUC_WEN + i] * next->bouc_wen[i];
     }
-    for (int i = 0; i < CREEPS; i++)
-        v += (w[LOG_CREEP] + (i < QUICK_CREEPS ? w[LOG_CREEP + 1 + i] : 0)) * (1 - creep_shares[i]) * (s->creep[i] - u);
 {% if surface %}
     if (a->knots) v += surface(a, next->plays, u);
 {% endif %}
-    return v;
+{% if loop_creep %}
+    next->bend = v - w[1] * u;
+    for (int i = 0; i < CREEPS; i++)
+        v += a->creep[i] * (1 - creep_shares[i]) * (s->behind[i] - (next->bend - s->loops.bend) + w[1] * (s->creep[i] - u));
+{% endif %}
+    for (int i = 0; i < CREEPS; i++)
+        v += (w[LOG_CREEP] + (i < QUICK_CREEPS ? w[LOG_CREEP + 1 + i] : 0)) * (1 - creep_shares[i]) * (s->creep[i] - u);
+    return v + w[START] * s->start;
+}
+
+/* The slowest lags move by less than a float's last digit in a sample, so the remainder is carried over.
+   `volatile` keeps an optimiser from cancelling it. */
+static inline void add_finely(real *sum, real *remainder, real step)
+{
+    const real change = step + *remainder + TINY;
+    const volatile real moved = *sum + change, taken = moved - *sum;
+    *remainder = change - taken;
+    *sum = moved;
+}
+
+/* What the amplifier would give next for the drive u. */
+static inline real amplified(const actuator *a, const {{ name }}_actuator_state *s, real u)
+{
+{% if amplifier %}
+    return s->amplified + within(a->alpha * (u - s->amplified), 0, a->longest_move);
+{% else %}
+    (void)a, (void)s;
+    return u;
+{% endif %}
 }
 
 /* Make u the drive of this sample, and return what the fast terms add to the stroke. */
 static real accept_drive(const actuator *a, {{ name }}_actuator_state *s, real u, const {{ name }}_loop_state *next)
 {
     real v = 0, newer = u;
-    s->loops = *next;
+{% if loop_creep %}
     for (int i = 0; i < CREEPS; i++) {
-        /* The slowest lags move by less than a float's last digit in a sample, so the remainder is carried over.
-           `volatile` keeps an optimiser from cancelling it. */
-        const real change = creep_shares[i] * (u - s->creep[i]) + s->creep_remainder[i] + TINY;
-        const volatile real moved = s->creep[i] + change, taken = moved - s->creep[i];
-        s->creep_remainder[i] = change - taken;
-        s->creep[i] = moved;
+        const real move = next->bend - s->loops.bend;
+        add_finely(s->behind + i, s->behind_remainder + i, -move - creep_shares[i] * (s->behind[i] - move));
     }
+{% endif %}
+{% if amplifier %}
+    s->amplified = u;
+{% endif %}
+    s->loops = *next;
+    for (int i = 0; i < CREEPS; i++) add_finely(s->creep + i, s->creep_remainder + i, creep_shares[i] * (u - s->creep[i]));
     for (int i = 0; i < LAGS; i++) {
         s->lags[i] += lag_shares[i] * (u - s->lags[i]) + TINY;
         v += a->weights[FAST + i] * (s->lags[i] - u);
@@ -167,6 +211,15 @@ static real rest_actuator(const actuator *a, {{ name }}_actuator_state *s, real 
     for (int i = 0; i < LAGS; i++) s->lags[i] = u;
     for (int i = 0; i < TAPS; i++) s->taps[i] = u;
     s->start = u - origin;
+{% if amplifier %}
+    s->amplified = u;
+{% endif %}
+{% if loop_creep %}
+    for (int i = 0; i < CREEPS; i++) s->behind[i] = s->behind_remainder[i] = 0;
+    s->loops.bend = 0;
+    slow_stroke(a, s, u, &next);
+    s->loops.bend = next.bend;
+{% endif %}
     return slow_stroke(a, s, u, &next);
 }
 {% endmacro %}

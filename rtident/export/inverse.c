@@ -52,13 +52,30 @@ static void take_targets(real *y, const real *target)
         if (!is_usable(target[j])) return;
     for (int j = 0; j < SENSORS; j++)
         y[j] = between((target[j] - measured_lows[j]) / measured_half_spans[j] - 1, lowest_targets[j], highest_targets[j]);
+{% if sensor_curves %}
+    {
+        /* Newton steps, for the motion that the sensors read so. */
+        const real nudge = (real)0.01;
+        real wanted[SENSORS];
+        for (int j = 0; j < SENSORS; j++) wanted[j] = y[j];
+        for (int step = 0; step < {{ undo_steps }}; step++)
+            for (int j = 0; j < SENSORS; j++) {
+                const real present = reading(j, y);
+                real slope;
+                y[j] += nudge;
+                slope = greater((reading(j, y) - present) / nudge, (real){{ least_slope }});
+                y[j] += (wanted[j] - present) / slope - nudge;
+            }
+    }
+{% endif %}
 }
 
-/* Secant steps inside a shrinking bracket, for the drive that gives this slow stroke. Return the whole stroke.
-   What is left after the last trial is made up for in the next sample. */
+/* Secant steps inside a shrinking bracket, for the amplifier's output that gives this slow stroke. Return the whole
+   stroke. What is left after the last trial is made up for in the next sample. */
 static real seek(int i, {{ name }}_search_state *search, {{ name }}_actuator_state *s, real wanted)
 {
-    const real low = normalised(i, lowest_drives[i]), high = normalised(i, highest_drives[i]);
+    const real low = amplified(actuators + i, s, normalised(i, lowest_drives[i]));
+    const real high = amplified(actuators + i, s, normalised(i, highest_drives[i]));
     real u = between(search->u + (MATH(fabs)(search->move) < longest_move ? search->move : 0), low, high);
     real below = low - 1, above = high + 1, earlier = 0, earlier_error = 0, stroke;
     {{ name }}_loop_state next;
@@ -138,10 +155,14 @@ static void resume_inverse({{ name }}_inverse_state *s, const {{ name }}_state *
     for (int i = 0; i < DRIVES; i++) {
         {{ name }}_loop_state next;
         first->actuators[i] = followed->actuators[i];
+{% if amplifier %}
+        first->searches[i].u = followed->actuators[i].amplified;
+{% else %}
         first->searches[i].u = followed->u[i];
+{% endif %}
         first->searches[i].move = 0;
         first->searches[i].slope = 1;
-        s->start_strokes[i] = slow_stroke(actuators + i, first->actuators + i, followed->u[i], &next);
+        s->start_strokes[i] = slow_stroke(actuators + i, first->actuators + i, first->searches[i].u, &next);
     }
     rest_dynamics(&first->dynamics, s->start_strokes, s->start);
     /* Any ringing goes on. The rounds leave out the delay, so what is still in it acts at once. */
@@ -150,7 +171,11 @@ static void resume_inverse({{ name }}_inverse_state *s, const {{ name }}_state *
         advance_dynamics(&first->dynamics, followed->u, followed->delayed[(followed->place + place) % RING], target);
     for (int j = 0; j < SENSORS; j++) {
         s->target[j] = s->start[j];
+{% if sensor_curves %}
+        target[j] = (reading(j, s->start) + 1) * measured_half_spans[j] + measured_lows[j];
+{% else %}
         target[j] = (s->start[j] + 1) * measured_half_spans[j] + measured_lows[j];
+{% endif %}
     }
     set_off(s);
 }
@@ -200,7 +225,7 @@ static void invert({{ name }}_inverse_state *s, const real *target, real *drive)
 {% endif %}
         for (int i = 0; i < DRIVES; i++) {
             strokes[i] = seek(i, r->searches + i, r->actuators + i, s->start_strokes[i] + strokes[i]);
-            u[i] = r->searches[i].u;
+            u[i] = r->searches[i].u + r->searches[i].move * (1 / actuators[i].alpha - 1);
         }
         if (number + 1 < ROUNDS) {
             const real *asked = r->asked[(place + AHEAD) % FILTER_LENGTH];

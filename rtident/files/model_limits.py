@@ -20,6 +20,7 @@ _PHYSICAL = {
     "tap_rate_hz",
     "trained_samples",
     "learning",
+    "amplifier",
 }
 _DRIVE_VALUES = ("trained_range", "drive_range", "turns")
 

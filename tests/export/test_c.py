@@ -15,7 +15,7 @@ from sim_plant import Actuator, Plant, PlantParameters
 from tests.fakes.arm_device import COMPILER, EMULATOR
 from tests.support.exported import STORED, Exported, paired_filters, stored_model
 from tests.support.signals import faded, learnt_model, rich_v, rms, sim_block
-from tests.support.stages import coupled_model
+from tests.support.stages import coupled_model, with_every_block
 
 pytestmark = [
     pytest.mark.posix,
@@ -27,6 +27,8 @@ HOSTILE = "*/ #error ??/\n µm $x\\"
 
 
 def model_named(name):
+    if name.startswith("full "):
+        return with_every_block(model_named(name.removeprefix("full ")))
     if name in KINDS:
         block = sim_block(rich_v(0.5))
         return rtident.fit(block.drive, block.measured, 1e4, models=[name]).models[name].model
@@ -72,6 +74,8 @@ def wander(ranges, share, samples, cycles):
         "v3-friction",
         "2x3",
         "3x2 moving",
+        "full surface",
+        "full 2x3",
     ],
 )
 def test_the_prediction_matches_python(name, tmp_path):
@@ -101,7 +105,18 @@ def test_the_inverse_positions_the_plant_as_well_as_python(family, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["ringing", "surface", "modes", "held slip", "v3-friction", "2x2 moving", "3x2"]
+    "name",
+    [
+        "ringing",
+        "surface",
+        "modes",
+        "held slip",
+        "v3-friction",
+        "2x2 moving",
+        "3x2",
+        "full ringing",
+        "full 2x2",
+    ],
 )
 def test_the_inverse_undoes_the_model_in_single_precision(name, tmp_path):
     model = model_named(name)
@@ -112,7 +127,7 @@ def test_the_inverse_undoes_the_model_in_single_precision(name, tmp_path):
     assert program.lag < 300
 
 
-@pytest.mark.parametrize("name", ["ringing", "held slip", "2x2 moving"])
+@pytest.mark.parametrize("name", ["ringing", "held slip", "2x2 moving", "full ringing"])
 def test_the_inverse_goes_on_from_a_drive_that_it_did_not_command(name, tmp_path):
     model = model_named(name)
     low, high = np.transpose(model.drive_ranges)

@@ -18,7 +18,7 @@ from rtident.numerics.regression import excerpts
 from rtident.numerics.scaling import Scaling
 from rtident.numerics.signals import Units
 from rtident.numerics.solver.samples import Samples
-from rtident.numerics.solver.weight_parameters import BasisColumns
+from rtident.numerics.solver.weight_parameters import BasisColumns, BasisKey
 from sim_plant import Noise, Plant, PlantParameters
 from tests.support.records import RICH, columns, five_plays, hysteresis, rich_fit, rich_model, tones
 from tests.support.signals import faded, learnt_model, rich_v, rms, sim_block, tones_v
@@ -151,8 +151,9 @@ def test_the_fit_the_recursion_and_the_prediction_compute_the_same(name):
     )
     samples = Samples(excerpts.take_excerpts([Part(record)], model.scaling, model.step_rate_hz), 1000)
     (block,), modes = model._chain().operators, model._chain().modes
-    spline = block.arrays[2].shape[1] * bool(block.surface), *block.arrays[3]
-    table = BasisColumns(samples).through_modes(modes, 0, (model.start,), spline)
+    knots = block.arrays[2].shape[1] * bool(block.surface)
+    key = BasisKey(0, (model.start,), knots, tuple(block.arrays[3]), block.amplifier, block.creep)
+    table = BasisColumns(samples).through_modes(modes, key)
     np.testing.assert_allclose(table @ np.append(block.weights, block.arrays[2]), samples.d, atol=1e-9)
 
 

@@ -1,7 +1,7 @@
 """The recursions of all sensors, around one chain whose structure stays as it is.
 
 A sensor's estimate is the sum of its recursion, of a fixed part, and of the chain's cross-talk. The fixed
-part runs what no recursion can adapt: a surface, friction, or modes that follow the amplitude. Beside it, the
+part runs what no recursion can adapt: any block but the terms and plain modes. Beside it, the
 recursions' weights are corrections to the chain's.
 """
 
@@ -23,8 +23,10 @@ class ChainRls:
 
     def __init__(self, chain: Chain, memory_s: float | None, first_u: Floats) -> None:
         self.chain, self._paired, modes = chain, chain.paired_drives, chain.modes
-        has_surface = any(block.surface for block in chain.operators)
-        self._corrects = bool(has_surface or chain.friction or modes.amplitudes or modes.offsets.any())
+        is_rich = any(block.surface or block.amplifier or block.creep for block in chain.operators)
+        self.corrects = bool(
+            is_rich or not chain.is_linear_in_weights or modes.amplitudes or modes.offsets.any()
+        )
         self._other_drives = 1 - chain.pairing[:, 0].T
         self._fixed: FixedPart | None = None
         self._cross_talk: CrossTalk | None = None
@@ -47,7 +49,7 @@ class ChainRls:
         chain = self.chain
         for rls, drive in zip(self.recursions, self._paired, strict=True):
             rls.go_on_from(states[drive], float(u[drive]))
-        if self._corrects:
+        if self.corrects:
             paired = replace(chain.modes, gains=chain.modes.gains * chain.pairing)
             unfaded = states.copy()  # in a chain, the start's creep is an offset
             unfaded[:, terms.START_STATES] = self.first_states[:, terms.START_STATES]
@@ -65,7 +67,7 @@ class ChainRls:
     def clear(self, sensor: int) -> None:
         """Forget one sensor's weights, and the prior that they came from."""
         self.recursions[sensor].start_from(np.zeros(terms.COUNT), trusted=False)
-        if not self._corrects:
+        if not self.corrects:
             operators, drive = list(self.chain.operators), self._paired[sensor]
             operators[drive] = replace(operators[drive], weights=np.zeros(terms.COUNT))
             self.chain = replace(self.chain, operators=operators)
@@ -121,7 +123,7 @@ class ChainRls:
         return self._cross_talk.added_to(chain, knowledge, leaders) if self._cross_talk else chain
 
     def _prior(self, drive: int) -> Floats:
-        return self.chain.operators[drive].weights * (not self._corrects)
+        return self.chain.operators[drive].weights * (not self.corrects)
 
     def _operators(self, drive: int, weights: Floats, knowledge: Knowledge) -> Operators:
         """Return a drive's operators for these weights of a recursion."""
@@ -129,4 +131,4 @@ class ChainRls:
         # A model starts from rest, so it keeps the start's creep as the offset that is left of it.
         if rise := terms.start_term(self.first_states[drive]):
             weights[terms.START] *= knowledge.start_term / rise
-        return replace(block, weights=weights + block.weights if self._corrects else weights)
+        return replace(block, weights=weights + block.weights if self.corrects else weights)

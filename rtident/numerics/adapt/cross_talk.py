@@ -40,7 +40,9 @@ class CrossTalk:
             replace(block, weights=self._without_start(block, drive) if block.moves else _STRAIGHT)
             for drive, block in enumerate(chain.operators)
         ]
-        self._part = FixedPart(replace(chain, operators=operators, modes=modes, friction=None), u, states)
+        self._part = FixedPart(
+            replace(chain, operators=operators, modes=modes, friction=None, curves=None), u, states
+        )
 
     @property
     def states(self) -> list[Floats]:

@@ -207,7 +207,8 @@ class HysteresisLearner(Learner):
     def _improve_dynamics(self, window: int) -> Resumable[None]:
         """Search for a better delay and mode, if the chain is one path with no more than those."""
         chain, end = self._rls.chain, self._history.samples
-        if (operators := chain.operators[0]).surface or not (present := lone_mode(chain)):
+        operators = chain.operators[0]
+        if self._rls.corrects or not (present := lone_mode(chain)):
             return
         # The operators are run in on as many samples before the window as there are in it.
         u, d = self._history.recall(max(0, end - 2 * window), end)

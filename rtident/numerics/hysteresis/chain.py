@@ -1,6 +1,6 @@
 """A hysteresis model of any number of axes, as it runs.
 
-    each drive -> its operators -> delay -> modes, one of which may have friction -> each sensor
+    each drive -> its operators -> delay -> modes, one of which may have friction -> curves -> each sensor
 
 Prediction, stepping, the inverse, the linear form and the exported C all start from here.
 """
@@ -18,6 +18,7 @@ from rtident.numerics.axes import AnyScaling, Axes
 from rtident.numerics.hysteresis.friction import FrictionMode
 from rtident.numerics.hysteresis.modes import Modes, ModesState
 from rtident.numerics.hysteresis.operators import Operators
+from rtident.numerics.hysteresis.sensor_curves import SensorCurves
 from rtident.numerics.hysteresis.spring import Springs
 from rtident.numerics.signals import Units
 
@@ -41,6 +42,7 @@ class Chain:
     scaling: AnyScaling
     units: Units
     axes: Axes | None
+    curves: SensorCurves | None = None
 
     @property
     def rate_hz(self) -> float:
@@ -69,6 +71,10 @@ class Chain:
         gains = self.modes.gains.copy()
         gains[:, self.friction.branch] = 0
         return replace(self.modes, gains=gains)
+
+    @property
+    def is_linear_in_weights(self) -> bool:
+        return not (self.friction or self.curves)
 
     @property
     def offsets(self) -> Floats:
@@ -117,7 +123,7 @@ class Chain:
         out, delayed = self.frictionless_modes.run(u, inputs, state.modes)
         if self.friction and state.friction:
             out += self.friction.run(delayed, state.friction)
-        return out
+        return self.curves.read(out) if self.curves else out
 
     def dynamic_response(self, frequency_hz: Floats, level: float = 0) -> Spectra:
         """Return that from the operators' outputs on, without the delay: (frequencies, sensors, drives)."""
@@ -126,4 +132,5 @@ class Chain:
 
     def linear_form(self) -> state_space.System:
         operators = state_space.side_by_side([block.linear_form() for block in self.operators])
-        return state_space.in_series(operators, self.modes.linear_form())
+        sensors = [state_space.gain(self.curves.mean_slopes())] if self.curves else []
+        return state_space.in_series(operators, self.modes.linear_form(), *sensors)

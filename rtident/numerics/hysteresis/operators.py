@@ -1,4 +1,4 @@
-"""The block of one drive: its hysteresis, creep and fast terms. Its output goes on to the modes."""
+"""The block of one drive: its amplifier, hysteresis, creep and fast terms. The modes come after it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +9,8 @@ import numpy as np
 from rtident.base.block import Floats, Range, Spectra
 from rtident.numerics import state_space
 from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.amplifier import Amplifier, amplify, run_amplifier
+from rtident.numerics.hysteresis.creep import Creep, step_creep
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface, as_arrays, height
 from rtident.numerics.jit import inlined, kernel
@@ -16,12 +18,15 @@ from rtident.numerics.scaling import Scaling
 
 SLOW_RATE_HZ = 1000
 _SLOW_LOOPS = 4
+# The kernels' `options`: the creep's weights; and the amplifier's two steps, and whether there is creep.
+CREEP_ROW, AMPLIFIER_ROW, _HAS_CREEP = 0, 1, 2
+NO_OPTIONS = np.zeros((2, terms.CREEP_COUNT))
 _KEPT_CREEPS = 2  # in the linear form; slower ones hardly move in a second, and their poles would be almost 1
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """A weighted sum of the `terms`, and any surface."""
+    """A weighted sum of the `terms` and any surface, behind any amplifier and before any creep."""
 
     weights: Floats
     surface: Surface | None
@@ -30,12 +35,21 @@ class Operators:
     drive_range: Range  # that was learnt, in the drive's unit
     rate_hz: float
     tap_rate_hz: float  # whose samples the fast terms count
+    amplifier: Amplifier | None = None
+    creep: Creep | None = None
 
     @cached_property
-    def arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def arrays(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """What the kernels take after the state."""
         shares = terms.step_shares(self.rate_hz, self.tap_rate_hz, start_fades=False)
-        return shares, self.weights, *as_arrays(self.surface, self.scaling)
+        options = NO_OPTIONS.copy()
+        if self.amplifier:
+            options[AMPLIFIER_ROW, :2] = self.amplifier.steps(
+                self.rate_hz, float(np.ptp(self.scaling.drive_range))
+            )
+        if self.creep:
+            options[CREEP_ROW], options[AMPLIFIER_ROW, _HAS_CREEP] = self.creep.weights, 1
+        return shares, self.weights, *as_arrays(self.surface, self.scaling), options
 
     @property
     def moves(self) -> bool:
@@ -63,7 +77,20 @@ class Operators:
         return replace(self, weights=factor * self.weights, surface=surface)
 
     def without_terms_from(self, first: int) -> Self:
-        return replace(self, weights=np.where(np.arange(terms.COUNT) < first, self.weights, 0.0))
+        """The amplifier goes too, and with the terms of creep so does the block of creep."""
+        weights = np.where(np.arange(terms.COUNT) < first, self.weights, 0.0)
+        return replace(
+            self, weights=weights, amplifier=None, creep=self.creep if first > terms.LOG_CREEP else None
+        )
+
+    def amplified(self, u: Floats) -> Floats:
+        """Return what the terms see of a drive that starts from rest."""
+        return run_amplifier(u, *self.arrays[4][AMPLIFIER_ROW, :2]) if self.amplifier else u
+
+    def amplifier_response(self, frequency_hz: Floats) -> Spectra:
+        if not self.amplifier:
+            return np.ones(len(frequency_hz), np.complex128)
+        return self.amplifier.response(frequency_hz, self.rate_hz)
 
     def slow_response(self, drive: Floats) -> Floats:
         """Return the output without the fast terms for a drive in its own unit, sampled at 1 kHz."""
@@ -93,6 +120,7 @@ class Operators:
         # Each of the remaining terms is a lagged drive less the drive itself.
         creeps = np.full(terms.CREEP_COUNT, weights[terms.LOG_CREEP])
         creeps[: terms.QUICK_CREEPS] += weights[terms.LOG_CREEP + 1 : terms.START]
+        creeps += slope * self.arrays[4][CREEP_ROW]
         lags, taps = np.split(weights[terms.FAST :], [terms.LAG_COUNT])
         direct = slope - creeps.sum() - lags.sum() - taps.sum()
         lag_shares = [*shares[terms.CREEP_ROW, :_KEPT_CREEPS], *shares[terms.FAST_ROW, : terms.LAG_COUNT]]
@@ -100,25 +128,35 @@ class Operators:
         line = state_space.tapped_line(
             np.append(direct, np.trim_zeros(taps, "b")), shares[terms.FAST_ROW, terms.WARP]
         )
-        return state_space.summed([line, *(state_space.lag(*pair) for pair in lagging if pair[1])])
+        system = state_space.summed([line, *(state_space.lag(*pair) for pair in lagging if pair[1])])
+        alpha = self.arrays[4][AMPLIFIER_ROW, 0]
+        return state_space.in_series(state_space.lag(alpha, 1.0), system) if self.amplifier else system
 
 
 @inlined
 def step_operators(
-    u: float, state: Floats, shares: Floats, weights: Floats, curves: Floats, ends: Floats, row: Floats
-) -> float:
+    u: float, state: Floats, shares: Floats, weights: Floats, curves: Floats, ends: Floats, options: Floats,
+    row: Floats,
+) -> float:  # fmt: skip
+    if options[AMPLIFIER_ROW, 0]:
+        u = amplify(u, state[terms.AMPLIFIED], options[AMPLIFIER_ROW, 0], options[AMPLIFIER_ROW, 1])
+        state[terms.AMPLIFIED] = u
     terms.step(u, state, shares, row)
     output = height(u, state, curves, ends)
-    for i in range(terms.COUNT):
+    for i in range(terms.LOG_CREEP):
+        output += weights[i] * row[i]
+    if options[AMPLIFIER_ROW, _HAS_CREEP]:
+        output += step_creep(output, u, weights[terms.LINEAR], state, shares, options[CREEP_ROW])
+    for i in range(terms.LOG_CREEP, terms.COUNT):
         output += weights[i] * row[i]
     return output
 
 
 @kernel
 def run_operators(
-    u: Floats, state: Floats, shares: Floats, weights: Floats, curves: Floats, ends: Floats
+    u: Floats, state: Floats, shares: Floats, weights: Floats, curves: Floats, ends: Floats, options: Floats
 ) -> Floats:
     out, row = np.empty(len(u)), np.empty(terms.COUNT)
     for i in range(len(u)):
-        out[i] = step_operators(u[i], state, shares, weights, curves, ends, row)
+        out[i] = step_operators(u[i], state, shares, weights, curves, ends, options, row)
     return out

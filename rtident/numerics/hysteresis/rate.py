@@ -113,17 +113,20 @@ def _held_share(chain: Chain) -> float:
         return 0.0
     block = chain.operators[drive]
     fast = 1 + block.timed_responses(hz)[1, terms.FAST :] @ block.weights[terms.FAST :] / block.slow_gain
+    fast *= block.amplifier_response(hz)[1]
     lag_s = -np.angle(fast * moving[sensor, drive] / at_rest[sensor, drive]) / (2 * np.pi * hz[1])
     return float(np.clip(2 * lag_s * chain.rate_hz, -1, 1))
 
 
 def _operators_at(old: Operators, band: _Band, tap_rate_hz: float) -> Operators:
-    """The fast terms also make up for what the length of a sample does to quick creep."""
+    """The fast terms also make up for what the length of a sample does to quick creep and the amplifier."""
     new = replace(old, rate_hz=band.new_rate_hz, tap_rate_hz=tap_rate_hz)
     if tap_rate_hz != old.tap_rate_hz:
-        new = new.without_terms_from(terms.FAST)
+        new = replace(new.without_terms_from(terms.FAST), amplifier=old.amplifier)
     columns = new.timed_responses(band.hz)
-    missing = old.timed_responses(band.hz) @ old.weights - columns @ new.weights
+    lagging = old.amplifier_response(band.hz) / new.amplifier_response(band.hz)
+    missing = (old.slow_gain + old.timed_responses(band.hz) @ old.weights) * lagging
+    missing -= old.slow_gain + columns @ new.weights
     weights = new.weights.copy()
     weights[terms.FAST :] += band.fit(columns[:, terms.FAST :], missing[:, None])[0][:, 0]
     return replace(new, weights=weights)

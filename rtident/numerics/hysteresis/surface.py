@@ -54,7 +54,7 @@ def spline_shares(x: float, ends: Floats, knots: int) -> tuple[int, float, float
 
 
 @inlined
-def _curve_at(x: float, curves: Floats, curve: int, ends: Floats) -> float:
+def curve_at(x: float, curves: Floats, curve: int, ends: Floats) -> float:
     first, left, middle, right = spline_shares(x, ends, curves.shape[1])
     return left * curves[curve, first] + middle * curves[curve, first + 1] + right * curves[curve, first + 2]
 
@@ -66,5 +66,5 @@ def height(u: float, plays: Floats, curves: Floats, ends: Floats) -> float:
         return 0.0
     total = 0.0
     for i in range(len(THRESHOLDS)):
-        total += _curve_at(plays[i], curves, 1 + i // PLAYS_PER_CURVE, ends)
-    return _curve_at(u, curves, 0, ends) + total / PLAYS_PER_CURVE
+        total += curve_at(plays[i], curves, 1 + i // PLAYS_PER_CURVE, ends)
+    return curve_at(u, curves, 0, ends) + total / PLAYS_PER_CURVE

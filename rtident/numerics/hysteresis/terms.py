@@ -37,8 +37,10 @@ _CREEP = _BOUC_WEN + LENGTH_COUNT
 _LAGS = _CREEP + CREEP_COUNT
 _TAPS = _LAGS + LAG_COUNT
 _START = _TAPS + TAPS
-STATES = _START + CREEP_COUNT
-CREEP_STATES, START_STATES = slice(_CREEP, _LAGS), slice(_START, STATES)
+# Those of `creep.py` and `amplifier.py` follow. The last two are NaN until their block has run.
+LOOP_CREEP = _START + CREEP_COUNT
+LAST_LOOPS, AMPLIFIED, STATES = range(LOOP_CREEP + CREEP_COUNT, LOOP_CREEP + CREEP_COUNT + 3)
+DRIVE_CREEP, CREEP_STATES, START_STATES = _CREEP, slice(_CREEP, _LAGS), slice(_START, LOOP_CREEP)
 
 # The rows of `step_shares`. The last has a share for each fast lag, and then the taps' warp.
 CREEP_ROW, START_ROW, FAST_ROW = range(3)
@@ -88,12 +90,12 @@ def rest(path: Floats, *, settled: bool = True) -> Floats:
     state[_CREEP:_START] = u
     if not settled:
         state[_CREEP:_LAGS] = path[-2:][0]
-    state[_START:] = (u - origin) / CREEP_COUNT
+    state[START_STATES], state[LAST_LOOPS:] = (u - origin) / CREEP_COUNT, np.nan
     return state
 
 
 def start_term(state: Floats) -> float:
-    return state[_START:].sum()
+    return state[START_STATES].sum()
 
 
 @inlined

@@ -7,6 +7,7 @@ model says is left.
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Inverse:
     """What is worked out once for a model. Signals here have a column for each channel, also for one."""
 
     def __init__(self, chain: Chain) -> None:
+        # A target is first turned into the motion that the sensors would read so.
+        self.curves, chain = chain.curves, replace(chain, curves=None)
         self.chain = chain
         self.filter = InverseFilter(chain)
         self.taps, self.round_samples = self.filter.taps()
@@ -45,9 +48,12 @@ class Inverse:
         self._middles, self.half_spans = (lows + highs) / 2, (highs - lows) / 2
 
     def normalise(self, target: Floats) -> Floats:
-        return (target - self._middles) / self.half_spans
+        readings = (target - self._middles) / self.half_spans
+        return self.curves.undo(np.atleast_2d(readings)).reshape(target.shape) if self.curves else readings
 
     def to_measured(self, normalised: Floats) -> Floats:
+        if self.curves:
+            normalised = self.curves.read(np.atleast_2d(normalised)).reshape(normalised.shape)
         return normalised * self.half_spans + self._middles
 
     def drive_at_rest(self, target: Floats) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 from rtident.base.block import Floats
 from rtident.base.errors import InputError
 from rtident.numerics.hysteresis import terms
-from rtident.numerics.hysteresis.operators import Operators, step_operators
+from rtident.numerics.hysteresis.amplifier import amplify
+from rtident.numerics.hysteresis.operators import AMPLIFIER_ROW, Operators, step_operators
 from rtident.numerics.jit import kernel
 
 _RANGE_MARGIN = 0.02
@@ -15,6 +16,7 @@ _MAX_BACKWARDS = 0.01  # of all the travel
 _SLOPE_STEPS = 20
 _TOLERANCE = 1e-6
 _MAX_TRIALS = 100
+_IDEAL = np.array([1.0, np.inf])  # the steps of an amplifier that follows at once
 _LONGEST_STEP = 0.03  # of the drive range
 
 
@@ -68,33 +70,48 @@ class InverseOperators:
         self.shortfall = 0.0  # the furthest that a stroke has been out of reach, normalised
         self._slow, self._bounds = operators.without_terms_from(terms.FAST), drive_bounds(operators)
         self._sign, u = math.copysign(1, operators.slow_gain), operators.scaling.normalise_drive(lead_in)
-        self._state, self._u = operators.state_at_rest(u[0]), u[-1]
+        self._state, u = operators.state_at_rest(u[0]), operators.amplified(u)
+        self._u, self._amplifier = (
+            u[-1],
+            operators.arrays[4][AMPLIFIER_ROW, :2] if operators.amplifier else _IDEAL,
+        )
         self.lead_in_strokes = self._slow.run(u, self._state)
 
     def drive_for(self, strokes: Floats) -> Floats:
         scaling = self._slow.scaling
         u, (low, high) = np.empty(len(strokes)), map(scaling.normalise_drive, self._bounds)
         if len(u):
-            shortfall = _solve(strokes, self._sign, u, self._u, low, high, self._state, *self._slow.arrays)
+            shortfall = _solve(
+                strokes, self._sign, u, self._u, low, high, self._amplifier, self._state, *self._slow.arrays
+            )
+            before = np.append(self._u, u[:-1])
             self.shortfall, self._u = max(self.shortfall, shortfall), u[-1]
+            u += (u - before) * (1 / self._amplifier[0] - 1)  # what the amplifier must be given for that
         return np.clip(scaling.to_drive(u), *self._bounds)
 
 
 @kernel
 def _solve(
-    target: Floats, sign: float, u: Floats, last: float, low: float, high: float,
-    state: Floats, shares: Floats, weights: Floats, curves: Floats, ends: Floats,
+    target: Floats, sign: float, u: Floats, last: float, lowest: float, highest: float, amplifier: Floats,
+    state: Floats, shares: Floats, weights: Floats, curves: Floats, ends: Floats, options: Floats,
 ) -> float:  # fmt: skip
-    """Secant steps inside a shrinking bracket. Return the largest shortfall at an end of the range."""
+    """Fill `u` with the amplifier's outputs, by secant steps inside a shrinking bracket.
+
+    Return the largest shortfall at an end of what the amplifier can reach.
+    """
     trial, row = np.empty(terms.STATES), np.empty(terms.COUNT)
     shortfall, slope, move = 0.0, 2.0, 0.0
     for i in range(len(target)):
         below, above, earlier, earlier_error = -math.inf, math.inf, math.nan, math.nan
+        low, high = (
+            amplify(lowest, last, amplifier[0], amplifier[1]),
+            amplify(highest, last, amplifier[0], amplifier[1]),
+        )
         x = min(max(last + move * (abs(move) < _LONGEST_STEP), low), high)  # a jump does not go on
         for attempt in range(_MAX_TRIALS):
             for j in range(terms.STATES):
                 trial[j] = state[j]
-            error = sign * (step_operators(x, trial, shares, weights, curves, ends, row) - target[i])
+            error = sign * (step_operators(x, trial, shares, weights, curves, ends, options, row) - target[i])
             if (x == high and error < 0) or (x == low and error > 0):
                 shortfall = max(shortfall, abs(error))
                 break

@@ -86,7 +86,9 @@ def _timed(chain: Chain, excerpts: Excerpts, u: Floats, sensor: int, drive: int)
     # A model with no lag may be hiding one.
     gains = modes.gains if modes.lags else modes.gains - 1e-9 * modes.gains[..., ::-1, :]
     fit = fit_around(replace(chain, modes=replace(modes, gains=gains)), samples.record_count)
-    problem = Solver(samples).problem(replace(fit, drives=(drive,)), True, _WIDE_PRIOR_STD)
+    problem = Solver(samples).problem(
+        replace(fit, drives=(drive,)), with_dynamics=True, prior_std=_WIDE_PRIOR_STD
+    )
     weights, dynamics, linearised = problem.weights[drive], problem.modes, problem.linearised
     assert dynamics
 

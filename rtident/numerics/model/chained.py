@@ -15,6 +15,7 @@ from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.modes import LOWEST_CYCLES
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.resonances import Mode, resonances
+from rtident.numerics.hysteresis.sensor_curves import SensorCurves
 from rtident.numerics.model.common import Model
 from rtident.numerics.stepping.stepper import Step, chain_steps
 
@@ -30,6 +31,8 @@ def operator_fields(block: Operators) -> dict[str, Any]:
         "weights": tuple(block.weights.tolist()),
         "surface": block.surface,
         "start": block.start,
+        "amplifier": block.amplifier,
+        "creep": block.creep,
         "trained_range": block.drive_range if is_learnt else None,
     }
 
@@ -40,15 +43,21 @@ class ChainModel(Model):
     kind: Literal["hysteresis"]
     learning: Memory
     tap_rate_hz: Annotated[PositiveFloat | None, ONLY_IF_SET] = None  # if it was learnt at this lower rate
+    sensor_curves: Annotated[SensorCurves | None, ONLY_IF_SET] = None
 
     @model_validator(mode="after")
     def _check_chain(self) -> Self:
         self._check_shapes()
         chain = self._chain()
+        if chain.curves and len(chain.curves.curves) != len(chain.offsets):
+            raise ValueError("sensor_curves: needs a row of curves for each sensor")
         cycles = chain.modes.poles[..., 0] / chain.rate_hz
         if ((cycles < LOWEST_CYCLES) | (cycles > 0.5)).any():
             raise ValueError("every mode must lie from 1e-5 to 0.5 times rate_hz")
-        creeps = any(block.weights[terms.LOG_CREEP :].any() for block in chain.operators)
+        creeps = any(
+            block.weights[terms.LOG_CREEP :].any() or block.creep or block.amplifier
+            for block in chain.operators
+        )
         if self.rate_hz is None and (creeps or chain.modes.lags or self.tap_rate_hz):
             raise ValueError("rate_hz: a model with creep or dynamics needs one")
         if not LOWEST_CYCLES * chain.rate_hz <= chain.tap_rate_hz <= chain.rate_hz:
@@ -67,7 +76,10 @@ class ChainModel(Model):
         raise NotImplementedError
 
     def _with_chain(self, chain: Chain, trained_samples: int) -> Self:
-        return self.model_copy(update=self._fields_of(chain) | {"trained_samples": trained_samples})
+        return self.model_copy(
+            update=self._fields_of(chain)
+            | {"sensor_curves": chain.curves, "trained_samples": trained_samples}
+        )
 
     def _at_other_rate(self, rate_hz: float, *, own_taps: bool = False) -> Self:
         fields: dict[str, Any] = {"rate_hz": rate_hz}

@@ -29,6 +29,7 @@ Kind = Literal[FilterKind, "hysteresis"]
 KINDS: tuple[str, ...] = get_args(Kind)
 DEFAULT_KIND: FilterKind = "efln-isr"
 _CLOCKLESS_RATE_HZ = 100.0
+_LARGEST_CURVE_MISS = 1e-3  # normalised
 _RATE_TOLERANCE = 1e-3
 _EXTRAPOLATION_MARGIN = 0.05
 _LARGEST_SHARE_BEYOND = 0.02  # the steps of a slower drive, or its noise, have less
@@ -234,6 +235,13 @@ _AnyModel = TypeVar("_AnyModel", bound=Model)
 def check_invertible(model: _AnyModel) -> _AnyModel:
     for number, operators in enumerate((chain := model._chain()).operators):
         check_monotonic(operators, chain.axes.drives[number].name if chain.axes else None)
+    if chain.curves:
+        readings = np.linspace(-0.9, 0.9, 41)[:, None] * np.ones(len(chain.offsets))
+        if abs(chain.curves.read(chain.curves.undo(readings)) - readings).max() > _LARGEST_CURVE_MISS:
+            raise InputError(
+                "the model cannot be inverted: the curve at a sensor is flat or turns back. Learn it on a "
+                "range where the sensor follows the motion"
+            )
     return model
 
 

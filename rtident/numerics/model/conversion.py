@@ -26,11 +26,22 @@ def blank_parts(axes: Axes) -> dict[str, Any]:
 def blank_chain(chain: Chain) -> Chain:
     """Return the chain without all that it has learnt."""
     operators = [
-        replace(block, weights=np.zeros(terms.COUNT), surface=None, drive_range=block.scaling.drive_range)
+        replace(
+            block,
+            weights=np.zeros(terms.COUNT),
+            surface=None,
+            amplifier=None,
+            creep=None,
+            drive_range=block.scaling.drive_range,
+        )
         for block in chain.operators
     ]
     return replace(
-        chain, operators=operators, modes=direct_modes(chain.pairing, chain.rate_hz), friction=None
+        chain,
+        operators=operators,
+        modes=direct_modes(chain.pairing, chain.rate_hz),
+        friction=None,
+        curves=None,
     )
 
 

@@ -1,19 +1,21 @@
 """Models of several drives and sensors. Each is made of one-axis parts."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from rtident.base.block import Floats, Range
-from rtident.base.settings import Section
+from rtident.base.settings import ONLY_IF_SET, Section
 from rtident.numerics import state_space
 from rtident.numerics.axes import Axes, AxesScaling
 from rtident.numerics.filters.kinds import FilterKind
 from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.chain import Chain
+from rtident.numerics.hysteresis.creep import Creep
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
@@ -99,6 +101,8 @@ class Actuator(Section):
     surface: Surface | None = None
     start: Start = Start()
     trained_range: Range | None = None
+    amplifier: Annotated[Amplifier | None, ONLY_IF_SET] = None
+    creep: Annotated[Creep | None, ONLY_IF_SET] = None
 
 
 class CoupledModel(ChainModel, MultiAxisModel):
@@ -124,11 +128,13 @@ class CoupledModel(ChainModel, MultiAxisModel):
         operators = [
             Operators(
                 np.array(actuator.weights), actuator.surface, actuator.start, self.scaling.of(0, drive), ends,
-                rate_hz, self.tap_rate_hz or rate_hz,
+                rate_hz, self.tap_rate_hz or rate_hz, actuator.amplifier, actuator.creep,
             )
             for drive, (actuator, ends) in enumerate(zip(self.actuators, self.drive_ranges, strict=True))
         ]  # fmt: skip
-        return Chain(operators, *self.coupling.blocks(rate_hz), self.scaling, self.units, self.axes)
+        return Chain(
+            operators, *self.coupling.blocks(rate_hz), self.scaling, self.units, self.axes, self.sensor_curves
+        )
 
     def _fields_of(self, chain: Chain) -> dict[str, Any]:
         actuators = tuple(Actuator(**operator_fields(block)) for block in chain.operators)

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from rtident.base.block import Floats, Range
-from rtident.base.settings import Section
+from rtident.base.settings import ONLY_IF_SET, Section
 from rtident.numerics import state_space
 from rtident.numerics.filters.filter import MAX_ORDER, MAX_TAPS, Filter
 from rtident.numerics.filters.kinds import PARTS, FilterKind, build_filter
 from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.chain import Chain
+from rtident.numerics.hysteresis.creep import Creep
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
@@ -105,6 +107,8 @@ class HysteresisModel(ChainModel, OneAxisModel):
     dynamics: Dynamics
     surface: Surface | None = None
     start: Start = Start()
+    amplifier: Annotated[Amplifier | None, ONLY_IF_SET] = None
+    creep: Annotated[Creep | None, ONLY_IF_SET] = None
 
     def _check_shapes(self) -> None:
         self._check_weight_count(terms.COUNT)
@@ -113,9 +117,11 @@ class HysteresisModel(ChainModel, OneAxisModel):
         rate_hz = self.step_rate_hz
         operators = Operators(
             np.array(self.weights), self.surface, self.start, self.scaling, self.drive_range,
-            rate_hz, self.tap_rate_hz or rate_hz,
+            rate_hz, self.tap_rate_hz or rate_hz, self.amplifier, self.creep,
         )  # fmt: skip
-        return Chain([operators], *self.dynamics.blocks(rate_hz), self.scaling, self.units, None)
+        return Chain(
+            [operators], *self.dynamics.blocks(rate_hz), self.scaling, self.units, None, self.sensor_curves
+        )
 
     def _fields_of(self, chain: Chain) -> dict[str, Any]:
         # This form has no gain and no offset behind its operators, so they take those over.

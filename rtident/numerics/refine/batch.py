@@ -3,22 +3,25 @@
 It begins with the plainest model, and takes each richer one only by the rule of `selection`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from rtident.numerics.excitation import has_one_frequency
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.model import ChainModel, Model
 from rtident.numerics.model.conversion import blank_chain, lone_mode
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.refine import dynamics
+from rtident.numerics.refine.actuator import with_amplifier, with_creep_on_loops
 from rtident.numerics.refine.amplitude import with_amplitude_levels, with_middle_level
 from rtident.numerics.refine.friction import with_friction
 from rtident.numerics.refine.operators import with_best_operators, with_quick_creep, with_tamest_weights
-from rtident.numerics.refine.search import Search, is_noise
-from rtident.numerics.refine.selection import Selection
+from rtident.numerics.refine.search import Search
+from rtident.numerics.refine.selection import SETTLED, Selection
+from rtident.numerics.refine.sensors import with_sensor_curves
 from rtident.numerics.refine.starts import with_best_drift, with_best_starts
-from rtident.numerics.regression.excerpts import Excerpts, learnt_places
+from rtident.numerics.regression.excerpts import Excerpts
 from rtident.numerics.regression.mode_search import most_modes
 from rtident.numerics.solver.fit import Basis, Fit, fit_around
 from rtident.numerics.solver.samples import Samples
@@ -41,11 +44,12 @@ def fit_batch(
         return adapted
     has_dynamics = excerpts.has_clock and len(search.samples.d) >= _MIN_ROWS_FOR_DYNAMICS
     max_modes = most_modes(excerpts.each) * has_dynamics
-    best = static = search.for_each_drive(_plainest(search, chain), with_best_operators)
-    if has_dynamics and not (search.samples.is_complete and is_noise(static)):
-        best = _with_dynamics(search, static, lone_mode(chain) or Dynamics(), max_modes)
-    if best.chain.modes.rings and max_modes:
+    best = search.for_each_drive(_plainest(search, chain), with_best_operators)
+    if has_dynamics and not search.is_at_noise(best):
+        best = _with_dynamics(search, best, lone_mode(chain) or Dynamics(), max_modes)
+    if best.chain.modes.rings and max_modes and not search.is_at_noise(best):
         best = _with_nonlinear_modes(search, best, max_modes)
+    best = with_sensor_curves(search, best)
     if warm_start:
         best = _beside_warm_start(search, best, warm_start._chain(), max_modes)
     if excerpts.has_clock:
@@ -79,16 +83,19 @@ def _with_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) 
     # Where the record cannot show a delay, quick creep takes it up with less harm.
     viscous = search.for_each_drive(static, with_quick_creep)
     plain = search.solver.solve(_with_knots(static, [0] * len(static.bases)))
-    # One frequency cannot show a mode. It shows a delay only if its amplitude varies: the loop that a delay
-    # makes keeps its shape, and that of hysteresis does not.
-    learnt = [excerpt.u[learnt_places(excerpt.d)] for excerpt in search.samples.each]
-    if all(has_one_frequency(u[:, drive]) for u in learnt for drive in search.samples.moving_drives):
-        dynamic = dynamics.with_best_delay(search, plain)
-    else:
-        dynamic = dynamics.with_best_dynamics(search, plain, hint, max_modes)
-    if not (dynamic.chain.modes.lags or any(basis.fast for basis in dynamic.bases)):
+    dynamic = dynamics.with_best_dynamics(search, plain, hint, max_modes)
+    if (limited := search.for_each_drive(dynamic, with_amplifier)) is not dynamic:
+        # Lags and loops have stood in for the amplifier, so they are chosen anew.
+        pairs = zip(plain.chain.operators, limited.chain.operators, strict=True)
+        plain = plain.with_blocks(operators=[replace(old, amplifier=new.amplifier) for old, new in pairs])
+        anew = dynamics.with_best_dynamics(search, search.solver.solve(plain), hint, max_modes)
+        dynamic = anew if anew.errors_over(limited) < 1 / SETTLED else limited
+    if (dynamic := search.for_each_drive(dynamic, with_creep_on_loops)) is plain:
         return viscous
     dynamic = search.for_each_drive(dynamic, with_best_operators)
+    for drive, basis in enumerate(dynamic.bases):
+        if basis.knots and not dynamic.chain.operators[drive].creep:  # the loops' error may have hidden it
+            dynamic = with_creep_on_loops(search, dynamic, drive)
     # A surface has hundreds of coefficients, so it must earn its place against dynamics, and not the reverse.
     knots = [[basis.knots for basis in fit.bases] for fit in (static, dynamic)]
     fewer = np.min(knots, axis=0).tolist()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtident.base.block import Floats, column
+from rtident.numerics.excitation import has_one_frequency
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.modes import Amplitudes, amplitude_shares
 from rtident.numerics.model.dynamics import MAX_DELAY_SAMPLES, Dynamics
@@ -12,7 +13,7 @@ from rtident.numerics.refine.operators import with_fast_terms
 from rtident.numerics.refine.search import Search
 from rtident.numerics.refine.selection import SETTLED
 from rtident.numerics.regression import one_mode
-from rtident.numerics.regression.excerpts import WINDOW_SAMPLES
+from rtident.numerics.regression.excerpts import WINDOW_SAMPLES, learnt_places
 from rtident.numerics.regression.linear_fit import LinearFit, log_poles
 from rtident.numerics.regression.modal_problem import ModalProblem
 from rtident.numerics.regression.mode_search import find_first_modes, find_modes
@@ -24,12 +25,14 @@ _MODE_ROUNDS = 6
 _SLIGHT_DELAY = Dynamics(delay_samples=1e-6)  # from which the solver can find a longer one
 
 
-def with_best_delay(search: Search, static: Fit) -> Fit:
-    return search.solver.polish(_with_lone_branch(static, _SLIGHT_DELAY))
-
-
 def with_best_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) -> Fit:
     """The `hint` is where the search for one mode begins."""
+    # One frequency cannot show a mode. It shows a delay only if its amplitude varies: the loop that a delay
+    # makes keeps its shape, and that of hysteresis does not.
+    learnt = [excerpt.u[learnt_places(excerpt.d)] for excerpt in search.samples.each]
+    if all(has_one_frequency(u[:, drive]) for u in learnt for drive in search.samples.moving_drives):
+        delayed = search.solver.polish(_with_lone_branch(static, _SLIGHT_DELAY))
+        return delayed if delayed.errors_over(static) < SETTLED else static
     found, best = _strongest_mode(search, static, hint), static
     # A slow mode passes for a delay, so the delay alone gets its chance first.
     poles = found.poles(static.chain.rate_hz)
@@ -40,7 +43,7 @@ def with_best_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: i
         lagging = _SLIGHT_DELAY if dynamics == Dynamics() else dynamics
         best = search.better(proposal, best, search.solver.polish(_with_lone_branch(static, lagging)))
     best = search.for_each_drive(best, with_fast_terms)
-    if max_modes < 1:
+    if max_modes < 1 or search.is_at_noise(best):
         return best
     many = _with_first_modes(search, best, max_modes)
     many = search.for_each_drive(with_settled_modes(search, many, max_modes, rival=best), with_fast_terms)
@@ -116,6 +119,6 @@ def _strongest_mode(search: Search, static: Fit, hint: Dynamics) -> Dynamics:
     u, block = column(excerpt.u, drive), static.chain.operators[drive]
     block.run(u[: window.start], state := samples.state_before(excerpt, drive, static.bases[drive].starts))
     rows = np.empty((len(others), terms.COUNT))
-    terms.expand(u[window], state, block.arrays[0], rows)
+    terms.expand(block.amplified(u)[window], state, block.arrays[0], rows)
     work = one_mode.search(rows, excerpt.d[window, sensor] - others, hint, block.rate_hz, thorough=True)
     return one_mode.run_to_end(work) or hint

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from rtident.base.block import Floats
 from rtident.numerics.hysteresis import spring
@@ -15,15 +14,13 @@ from rtident.numerics.regression.excerpts import Excerpt
 from rtident.numerics.regression.linear_fit import log_poles
 from rtident.numerics.regression.modal_problem import ModalProblem
 from rtident.numerics.regression.mode_search import find_modes
-from rtident.numerics.regression.residuals import NEGLIGIBLE_ERROR, error_ratio, outlier_size
+from rtident.numerics.regression.residuals import error_ratio
 from rtident.numerics.solver.fit import Basis, Fit
 from rtident.numerics.solver.friction_parameters import slip_of
 from rtident.numerics.solver.samples import Samples
 from rtident.numerics.solver.solver import FULLY_SETTLED, Solver
 
 _MIN_ROWS, _SEARCH_ROWS = 600, 4000
-_ABOVE_NOISE = 1.15  # times the noise; a smaller error leaves nothing to find
-_FORETELLING_SAMPLES = 8
 _MORE_MODES, _MAX_SLIDERS = 3, 4
 _SIZES = (0.03, 0.1, 0.3, 1.0)  # of a new slider, as shares of the spring's amplitude
 _TAME_STD = 0.05  # a richer prior would let the operators stand in for the friction
@@ -37,10 +34,9 @@ def with_friction(search: Search, linear: Fit, rival: Fit) -> Fit:
         return rival
     near = Search(Solver(Samples(windows, _SEARCH_ROWS)), search.selection)
     start = replace(linear, drifts=False)
-    noise = _noise_in(Samples(windows, 1 << 30), start)
     # The first part of a friction that can win has half of what the rival has gained.
     first_ratio = min(np.sqrt(rival.errors_over(linear)), 1 - WORTH)
-    if not (found := _FrictionSearch(near, noise).run(near.solver.solve(start), first_ratio)):
+    if not (found := _FrictionSearch(near).run(near.solver.solve(start), first_ratio)):
         return rival
     whole = Search(Solver(Samples(windows, 1 << 30)), search.selection)
     found = springs.with_equivalent_mode(whole.samples, whole.solver.polish(found, settled=FULLY_SETTLED))
@@ -52,31 +48,15 @@ def with_friction(search: Search, linear: Fit, rival: Fit) -> Fit:
     return search.better("friction in a mode", rival, best)
 
 
-def _noise_in(samples: Samples, fit: Fit) -> Floats:
-    """Return the part of each sensor's error that the samples before do not foretell."""
-    noises = []
-    for error in (samples.d - samples.estimate(fit)).T:
-        error = error[np.isfinite(error)]
-        rows = sliding_window_view(
-            np.pad(error - np.median(error), (0, _FORETELLING_SAMPLES + 1)), _FORETELLING_SAMPLES + 1
-        )
-        rows = rows[abs(rows).max(axis=1) < 2 * outlier_size(rows[:, 0])]
-        shares = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
-        left = rows[:, -1] - rows[:, :-1] @ shares
-        # That has the noise of each sample in its row.
-        noises.append(np.quantile(np.append(abs(left), 0), 0.68) / np.sqrt(1 + shares @ shares))
-    return np.maximum(noises, NEGLIGIBLE_ERROR)
-
-
 class _FrictionSearch:
     """It adds one part at a time for as long as that pays, and then takes out what has become idle."""
 
-    def __init__(self, search: Search, noise: Floats) -> None:
-        self._search, self._samples, self._noise = search, search.samples, noise
+    def __init__(self, search: Search) -> None:
+        self._search, self._samples = search, search.samples
 
     def run(self, linear: Fit, first_ratio: float) -> Fit | None:
         """Return None unless the first part leaves less than this ratio of the linear model's error."""
-        if self._is_done(linear, _ABOVE_NOISE):
+        if self._search.is_at_noise(linear):
             return None
         tame = self._search.solver.solve(self._with_operators(linear, straight=False))
         starts = [self._richer(start) for start in springs.linear_springs(self._samples, tame)]
@@ -87,7 +67,7 @@ class _FrictionSearch:
             return None
         best = self._simpler(best, self._polished(self._with_operators(best, straight=True), 10))
         best = self._with_more_parts(self._with_best_delay(self._without_idle_modes(self._polished(best))))
-        if not self._is_done(best, _ABOVE_NOISE):
+        if not self._search.is_at_noise(best):
             anew = self._better(best, self._with_modes_found_anew(best))
             best = best if anew is best else self._with_more_parts(anew)
         best = self._without_idle_modes(best)
@@ -101,9 +81,6 @@ class _FrictionSearch:
         if not best.bases[0].straight:
             best = self._simpler(best, self._polished(self._with_operators(best, straight=True)))
         return best
-
-    def _is_done(self, fit: Fit, times_noise: float = 1.0) -> bool:
-        return all(fit.rms_error(sensor) < times_noise * noise for sensor, noise in enumerate(self._noise))
 
     def _polished(self, fit: Fit, steps: int = 15) -> Fit:
         return self._search.solver.polish(fit, steps=steps)
@@ -130,7 +107,7 @@ class _FrictionSearch:
             bent[[spring.SQUARE, spring.CUBE, spring.REACH]] = 1e-12, 1e-12, springs.BEYOND * amplitude
         options = [(np.append(numbers, slider), [len(numbers) + 4 * k]) for k, slider in enumerate(sliders)]
         options += [(bent, [spring.SQUARE, spring.CUBE])] * (not is_bent)
-        problem = self._search.solver.problem(_with_spring(fit, np.append(bent, sliders)), True)
+        problem = self._search.solver.whole_problem(_with_spring(fit, np.append(bent, sliders)))
         linearised, block = problem.linearised, problem.friction
         assert block
         first, present = linearised.places[block.spring].start, np.full(len(linearised.values), np.nan)
@@ -148,11 +125,11 @@ class _FrictionSearch:
         return min(ratios), _with_spring(fit, options[int(np.argmin(ratios))][0])
 
     def _with_more_parts(self, best: Fit) -> Fit:
-        while not self._is_done(best) and len(best.friction.slip.sliders) < _MAX_SLIDERS:
+        while not self._search.is_at_noise(best) and len(best.friction.slip.sliders) < _MAX_SLIDERS:
             trials = [self._richer(best)]
             if best.bases[0].straight:
                 freed = self._with_operators(best, straight=False)
-                linearised = self._search.solver.problem(freed, True).linearised
+                linearised = self._search.solver.whole_problem(freed).linearised
                 trials.append((error_ratio(linearised.residual(linearised.values), best.residual), freed))
             promised, richer = min(trials, key=lambda trial: trial[0])
             if promised > SETTLED or (richer := self._better(best, self._polished(richer))) is best:
@@ -162,7 +139,7 @@ class _FrictionSearch:
 
     def _with_best_delay(self, best: Fit) -> Fit:
         for direction in (-1, 1):
-            while best.chain.modes.delay_samples + direction >= 0 and not self._is_done(best):
+            while best.chain.modes.delay_samples + direction >= 0 and not self._search.is_at_noise(best):
                 if (trial := self._polished(springs.delayed(best, direction), 3)).errors_over(best) > SETTLED:
                     break
                 best = trial
@@ -171,7 +148,7 @@ class _FrictionSearch:
     def _without_idle_modes(self, best: Fit) -> Fit:
         """The linear model may have spread a moving resonance over several modes."""
         while len(log_poles(best.chain.modes)[0]) > 1:
-            problem = self._search.solver.problem(best, True)
+            problem = self._search.solver.whole_problem(best)
             linearised, block, trials = problem.linearised, problem.modes, []
             assert block
             for branch in block.moving.tolist():

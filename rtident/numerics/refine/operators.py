@@ -1,7 +1,7 @@
 """The choice of one drive's operators, for given dynamics: how rich they are, and how large."""
 
 from rtident.numerics.excitation import band_hz, without_lead_in
-from rtident.numerics.refine.search import Search, is_noise
+from rtident.numerics.refine.search import Search
 from rtident.numerics.refine.selection import SETTLED
 from rtident.numerics.refine.starts import with_best_starts
 from rtident.numerics.regression.excerpts import WINDOW_SAMPLES
@@ -10,19 +10,18 @@ from rtident.numerics.solver.priors import SURFACE_LENGTHS
 
 _TAME_STDS = (0.01, 0.02, 0.04, 0.08, 0.2)
 _TOLERANCE, _NARROW_TOLERANCE, _NARROW_BAND = 1.03, 1.1, 3
-_PLAIN_ENOUGH = 0.0015  # normalised; a surface is not worth its risk below this error
 
 
 def with_best_operators(search: Search, present: Fit, drive: int) -> Fit:
     """A wrong start can hide that a surface fits, and a missing surface which start does. So try both."""
     (coarse, fine), solver = SURFACE_LENGTHS, search.solver
     started = with_best_starts(search, plain := solver.solve(present, drive, knots=0), drive)
-    if started.rms_error(started.chain.lead_sensor(drive)) < _PLAIN_ENOUGH:
+    if search.is_at_noise(started):
         return started
     if (rich := solver.solve(started, drive, knots=coarse)).errors_over(started) < SETTLED:
         rich = with_best_starts(search, solver.solve(plain, drive, knots=coarse), drive)
     best = search.better("a Preisach surface", started, rich, drive)
-    if best is rich and not (search.samples.is_complete and is_noise(rich)):
+    if best is rich and not search.is_at_noise(rich):
         best = search.better("a finer surface", rich, solver.solve(rich, drive, knots=fine), drive)
     return best
 
@@ -49,7 +48,7 @@ def with_tamest_weights(search: Search, present: Fit, drive: int) -> Fit:
         return present
     excerpt, window = excerpts.longest(WINDOW_SAMPLES, present.chain.lead_sensor(drive), drive)
     low, high = band_hz(without_lead_in(excerpt.u[window, drive]), 1.0)
-    narrow = excerpts.has_clock and high < _NARROW_BAND * low and not is_noise(present)
+    narrow = excerpts.has_clock and high < _NARROW_BAND * low and not search.is_at_noise(present)
     fast = basis.fast or (narrow and present.chain.modes.lags)
     for std in _TAME_STDS:
         tame = search.solver.solve(present, drive, tame_std=std, fast=fast)

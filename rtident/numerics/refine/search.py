@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtident.numerics.refine.selection import Selection
+from rtident.numerics.refine.selection import WORTH, Selection
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.samples import Samples
 from rtident.numerics.solver.solver import Solver
-
-_SMALL_ERROR, _UNRELATED = 0.004, 0.1
 
 
 @dataclass(frozen=True)
@@ -22,14 +20,16 @@ class Search:
     def samples(self) -> Samples:
         return self.solver.samples
 
-    def better(self, proposal: str, present: Fit, richer: Fit, drive: int | None = None) -> Fit:
+    def better(
+        self, proposal: str, present: Fit, richer: Fit, drive: int | None = None, worth: float = WORTH
+    ) -> Fit:
         """Return the one that the rule prefers, by their errors on samples that were held out."""
         if richer is present:
             return present
         axes = present.chain.axes
         names_drive = axes and drive is not None and len(axes.drives) > 1
         selection = self.selection.about(axes.drives[drive].name) if names_drive else self.selection  # type: ignore[index,union-attr]
-        taken = selection.takes(proposal, self.solver.held_out(present), self.solver.held_out(richer))
+        taken = selection.takes(proposal, self.solver.held_out(present), self.solver.held_out(richer), worth)
         return richer if taken else present
 
     def drives(self, fit: Fit) -> list[int]:
@@ -42,13 +42,7 @@ class Search:
             fit = step(self, fit, drive)
         return fit
 
-
-def is_noise(fit: Fit) -> bool:
-    """Return whether each sensor's residual is small, and unrelated to that of the row before."""
-    for residual in fit.residual.T:
-        signs = np.sign(residual := residual[np.isfinite(residual)])
-        if len(signs) > 1 and not (
-            np.median(abs(residual)) < _SMALL_ERROR and np.mean(signs[1:] * signs[:-1]) < _UNRELATED
-        ):
-            return False
-    return True
+    def is_at_noise(self, fit: Fit) -> bool:
+        """Return whether each sensor's error is so near its noise that no proposal could be worth taking."""
+        errors = [fit.rms_error(sensor) for sensor in range(fit.residual.shape[1])]
+        return bool(np.all((1 - WORTH) * np.array(errors) < self.samples.noise(fit)))

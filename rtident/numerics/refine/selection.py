@@ -43,10 +43,10 @@ class Selection:
         """Return it with another subject, and the same log."""
         return replace(self, subject=f"{subject}: ")
 
-    def takes(self, proposal: str, present: Floats, proposed: Floats) -> bool:
+    def takes(self, proposal: str, present: Floats, proposed: Floats, worth: float = WORTH) -> bool:
         """Decide by two residuals on the same rows, in the order of time. Each may have several sensors."""
         gain, standard_error = paired_gain(present, proposed)
-        taken = gain > max(STANDARD_ERRORS * standard_error, WORTH)
+        taken = gain > max(STANDARD_ERRORS * standard_error, worth)
         figures = (round(100 * figure, 2) for figure in (gain, standard_error))
         self.decisions.append(Decision(self.subject + proposal, taken, *figures))
         return taken
@@ -55,7 +55,11 @@ class Selection:
 def paired_gain(present: Floats, proposed: Floats) -> tuple[float, float]:
     """Return the share by which the RMS error falls, and its standard error."""
     before, after = paired_squares(as_columns(present), as_columns(proposed))
+    count = min(STRETCHES, len(before))
+    before, after = (np.array([*map(np.mean, np.array_split(squares, count))]) for squares in (before, after))
+    # A stretch that both fit badly, such as the very first, counts no more than a usual one.
+    common = np.minimum(before, after)
+    before, after = (squares / np.maximum(common, np.median(common)) for squares in (before, after))
     # How each stretch moves the logarithm of the ratio, as the jackknife has it.
-    stretches = np.array_split(before / before.mean() - after / after.mean(), min(STRETCHES, len(before)))
-    ratio, changes = np.sqrt(after.mean() / before.mean()), [stretch.mean() for stretch in stretches]
-    return float(1 - ratio), float(ratio * np.std(changes) / np.sqrt(len(changes)) / 2)
+    ratio, changes = np.sqrt(after.mean() / before.mean()), before / before.mean() - after / after.mean()
+    return float(1 - ratio), float(ratio * changes.std() / np.sqrt(count) / 2)

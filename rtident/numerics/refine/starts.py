@@ -4,16 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtident.base.block import Floats
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.refine.search import Search
 from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE
+from rtident.numerics.regression.chain_errors import medians_of
 from rtident.numerics.regression.excerpts import Excerpt, learnt_places
+from rtident.numerics.regression.residuals import error_ratio
 from rtident.numerics.solver.fit import Fit
 
 _MAX_OWN_STARTS = 12  # more records than this share one start
 _MAX_CLOSED_STROKES, _CLOSED_SHARE = 6, 0.03
 _SMALL_SPREAD, _AGREEING = 0.1, 0.7  # of the records' offsets: over the error, and over that before
+_LARGEST_DRIFT = 1.5
 _LARGEST_CREEP = 0.1  # normalised: 5 % a decade
 
 # Ratios of errors on the learnt samples. A start shows only in the first of them, so none can be held out.
@@ -62,7 +66,10 @@ def with_best_drift(search: Search, present: Fit) -> Fit:
         )
         if plausible and fresh.errors_over(steady) < _FRESH_CREEP and fresh.errors_over(present) < 1.1:
             return fresh
-    best = search.better("a drift in each record", steady, present)
+    best = steady
+    # A true drift is about what a model without one misses. A far larger one has taken the place of motion.
+    if error_ratio(*(_with_drift(search, fit) for fit in (present, steady))) < _LARGEST_DRIFT:
+        best = search.better("a drift in each record", steady, present)
     errors = [best.rms_error(sensor) for sensor in range(samples.d.shape[1])]
     if (disagreement := np.max(best.offsets.std(axis=0) / errors)) > _SMALL_SPREAD:
         # Records that are cut out of a running signal would each get a false offset from their first value.
@@ -74,6 +81,15 @@ def with_best_drift(search: Search, present: Fit) -> Fit:
         ):
             return cut
     return best
+
+
+def _with_drift(search: Search, fit: Fit) -> Floats:
+    """Return the residual less each record's offset alone."""
+    samples = search.samples
+    residual = samples.d - samples.estimate(fit)
+    for record in np.unique(samples.record):
+        residual[samples.record == record] -= medians_of(residual[samples.record == record])
+    return residual
 
 
 def _all_from(fit: Fit, starts: list[Start]) -> Fit:

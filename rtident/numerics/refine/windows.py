@@ -36,7 +36,9 @@ def take_windows(samples: Samples, fit: Fit) -> Excerpts:
             block.run(column(excerpt.u[: span.start], drive), state)
         usable = learnt_places(d := excerpt.d[span].copy())
         d[: int(min(memory, _RUN_IN_SHARE * len(d), usable[len(usable) // 2]))] = np.nan
-        windows.append(Excerpt(number, 0, excerpt.u[span], d, np.array(states)))
+        windows.append(
+            Excerpt(number, 0, excerpt.u[span], d, np.array(states), excerpt.condition_columns[span])
+        )
     return replace(samples.excerpts, each=windows)
 
 

@@ -9,7 +9,7 @@ from rtident.base.block import Floats, as_columns, column
 from rtident.numerics.axes import AnyScaling
 from rtident.numerics.bridging import unbroken_pieces
 from rtident.numerics.hysteresis import surface, terms
-from rtident.numerics.hysteresis.operators import run_operators
+from rtident.numerics.hysteresis.operators import NO_OPTIONS, run_operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.record import Indices, Part
 
@@ -26,6 +26,12 @@ class Excerpt:
     u: Floats
     d: Floats  # NaN where it is not to be learnt from
     state: Floats | None  # of each drive's operators before it; None at the start of a record
+    conditions: Floats | None = None  # (samples, conditions), if their effect is to be found
+
+    @property
+    def condition_columns(self) -> Floats:
+        """With no column if it has none."""
+        return np.empty((len(self.u), 0)) if self.conditions is None else self.conditions
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,7 @@ def _excerpts_of(
             firsts = enumerate(u[0])
             state = np.array([Start().state(first, scaling.of(0, drive)) for drive, first in firsts])
         for drive, own in enumerate(state):
-            run_operators(column(u, drive), own, shares, no_weights, *no_surface)
+            run_operators(column(u, drive), own, shares, no_weights, *no_surface, NO_OPTIONS)
     return [_joined(group) for group in groups], usable, stored
 
 

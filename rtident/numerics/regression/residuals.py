@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rtident.base.block import Floats
 from rtident.numerics.regression.excerpts import Excerpt
@@ -10,6 +11,7 @@ from rtident.numerics.regression.excerpts import Excerpt
 _QUARTILES_TO_OUTLIER = 4.0
 _SMALLEST_OUTLIER = 0.01  # normalised; or clean data would make outliers of a loop's rarely visited corners
 _MIN_BATCHES = 12
+_NOISE_SAMPLES, _FORETELLING_SAMPLES = 8192, 8
 NEGLIGIBLE_ERROR = 2e-4  # normalised: a hundredth of a per cent of the range, which no actuator repeats to
 
 
@@ -26,6 +28,21 @@ def rms_without_outliers(residual: Floats) -> float:
     if not len(residual := residual[np.isfinite(residual)]):
         return np.inf
     return float(np.sqrt(np.mean(residual[abs(residual) < 2 * outlier_size(residual)] ** 2)))
+
+
+def white_part(error: Floats) -> float:
+    """Return the RMS of what the samples before do not foretell. A model's error is largely foretold."""
+    error = error[np.isfinite(error)][-_NOISE_SAMPLES:]
+    if len(error) < 10 * _FORETELLING_SAMPLES:
+        return NEGLIGIBLE_ERROR
+    error = error - np.median(error)
+    rows = sliding_window_view(error, _FORETELLING_SAMPLES + 1)
+    if len(rows := rows[abs(rows).max(axis=1) < 2 * outlier_size(error)]) < 5 * _FORETELLING_SAMPLES:
+        return NEGLIGIBLE_ERROR
+    factors = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    # What is left has the noise of each sample in its row.
+    left = np.quantile(abs(rows[:, -1] - rows[:, :-1] @ factors), 0.68) / np.sqrt(1 + factors @ factors)
+    return max(float(left), NEGLIGIBLE_ERROR)
 
 
 def paired_squares(first: Floats, second: Floats) -> tuple[Floats, Floats]:

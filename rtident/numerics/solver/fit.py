@@ -38,6 +38,7 @@ class Fit:
     offsets: Floats = field(
         default_factory=lambda: np.zeros((1, 1))
     )  # (records, sensors), beside the chain's
+    condition_effects: Floats = field(default_factory=lambda: np.empty((2, 0, 0)))  # as `Conditions.effects`
     residual: Floats = field(default_factory=lambda: np.empty((0, 0)))
     held_out: Floats = field(default_factory=lambda: np.empty((0, 0)))  # when a row's fold is not learnt from
     log_evidence: float = 0.0  # up to a constant; it counts every sample as independent
@@ -56,6 +57,9 @@ class Fit:
     def with_blocks(self, **blocks: Any) -> Self:
         return replace(self, chain=replace(self.chain, **blocks))
 
+    def with_operators(self, drive: int, block: Operators) -> Self:
+        return replace(self, chain=self.chain.with_operators(drive, block))
+
     def errors_over(self, other: "Fit") -> float:
         """Return its RMS error over the other's, on the samples that were learnt."""
         return error_ratio(self.residual, other.residual)
@@ -66,8 +70,10 @@ class Fit:
 
     def finished_chain(self) -> Chain:
         """Return the chain with the mean of the records' offsets."""
-        modes = self.chain.modes
-        return replace(self.chain, modes=replace(modes, offsets=modes.offsets + self.offsets.mean(axis=0)))
+        modes, curves, offsets = self.chain.modes, self.chain.curves, self.offsets.mean(axis=0)
+        if curves:  # the same amount on all its coefficients raises a curve by that much
+            return replace(self.chain, curves=curves.of(curves.table + np.diag(offsets)[..., None]))
+        return replace(self.chain, modes=replace(modes, offsets=modes.offsets + offsets))
 
 
 def fit_around(chain: Chain, record_count: int) -> Fit:

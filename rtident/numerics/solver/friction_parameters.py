@@ -42,7 +42,7 @@ class FrictionParameters:
         self._drive_gains = Unknowns(
             load_slopes(samples, fit, [v[:, self._drives] for v in inputs]), _STEP_STD, np.copy
         )
-        self.groups = [self.spring, self._sensor_gains, self._drive_gains]
+        self.groups, self.mean_output = [self.spring, self._sensor_gains, self._drive_gains], np.zeros(1)
 
     def gain_at_rest(self, drive: int, sensor: int) -> Rows:
         """It is about the drive's gain times the sensor's, over the stiffness."""

@@ -1,5 +1,6 @@
 """The loops over samples that a solve spends its time in: the basis, and its way through the modes."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,21 +13,26 @@ from rtident.numerics.jit import inlined, kernel
 from rtident.numerics.record import Indices
 
 _CHUNK_VALUES = 1 << 16  # so that a chunk stays in the processor's cache
+_NO_CREEP = np.empty(0)
 
 
 def basis_chunks(
     u: Floats, state: Floats, alphas: Floats, knots: int = 0, ends: Floats | None = None,
-    wanted: Flags | None = None,
+    wanted: Flags | None = None, creep: Floats = _NO_CREEP,
 ) -> Iterator[tuple[int, Floats]]:  # fmt: skip
     """Yield the first sample and the rows of each chunk: the terms, and then the surface's splines.
 
     The splines are filled in only for the `wanted` samples. Each chunk overwrites the one before.
+    With the weights of a `creep`, each column of the hysteresis has gone through that.
     """
     width, wanted = terms.COUNT + CURVES * knots, np.ones(len(u), np.bool_) if wanted is None else wanted
     chunk = np.zeros((max(min(_CHUNK_VALUES // width, len(u)), 1), width))
+    behind = np.full((1 + len(creep), width), np.nan)
     for first in range(0, len(u), len(chunk)):
         span = slice(first, first + len(chunk))
-        _expand(u[span], state, alphas, np.zeros(2) if ends is None else ends, wanted[span], chunk)
+        _expand(
+            u[span], state, alphas, np.zeros(2) if ends is None else ends, wanted[span], creep, behind, chunk
+        )
         yield first, chunk[: len(u) - first]
 
 
@@ -39,7 +45,16 @@ def _add_spline(x: float, size: float, ends: Floats, row: Floats, start: int, kn
 
 
 @kernel
-def _expand(u: Floats, state: Floats, alphas: Floats, ends: Floats, wanted: Flags, rows: Floats) -> None:
+def _expand(
+    u: Floats,
+    state: Floats,
+    alphas: Floats,
+    ends: Floats,
+    wanted: Flags,
+    creep: Floats,
+    behind: Floats,
+    rows: Floats,
+) -> None:
     knots = (rows.shape[1] - terms.COUNT) // CURVES
     for i in range(len(u)):
         row = rows[i]
@@ -51,6 +66,40 @@ def _expand(u: Floats, state: Floats, alphas: Floats, ends: Floats, wanted: Flag
             for play in range(PLAYS_PER_CURVE * (CURVES - 1)):
                 start = terms.COUNT + (1 + play // PLAYS_PER_CURVE) * knots
                 _add_spline(state[play], 1 / PLAYS_PER_CURVE, ends, row, start, knots)
+        if len(creep):
+            _add_creep(row, state, alphas, creep, behind)
+
+
+@inlined
+def _add_creep(row: Floats, state: Floats, alphas: Floats, weights: Floats, behind: Floats) -> None:
+    """`creep.step_creep` on each column. `behind` has a row for each lag, and last the row before."""
+    last, u = behind[-1], row[terms.LINEAR]
+    if math.isnan(last[0]):
+        for j in range(len(row)):
+            last[j] = row[j]
+            for k in range(terms.CREEP_COUNT):
+                behind[k, j] = 0.0
+    _lag_columns(row[terms.SQUARE : terms.LOG_CREEP], alphas, weights, behind, terms.SQUARE)
+    _lag_columns(row[terms.COUNT :], alphas, weights, behind, terms.COUNT)
+    for k in range(terms.CREEP_COUNT):
+        row[terms.LINEAR] += weights[k] * (state[terms.DRIVE_CREEP + k] - u)
+
+
+@inlined
+def _lag_columns(values: Floats, alphas: Floats, weights: Floats, behind: Floats, first: int) -> None:
+    moves = behind[-1, first:]
+    for j in range(len(values)):
+        moves[j] = values[j] - moves[j]
+    for k in range(terms.CREEP_COUNT):
+        lags, kept = behind[k, first:], 1 - alphas[terms.CREEP_ROW, k]
+        for j in range(len(values)):
+            lags[j] = kept * (lags[j] - moves[j]) + 1e-100
+    for j in range(len(values)):
+        moves[j] = values[j]
+    for k in range(terms.CREEP_COUNT):
+        lags, weight = behind[k, first:], weights[k]
+        for j in range(len(values)):
+            values[j] += weight * lags[j]
 
 
 @kernel

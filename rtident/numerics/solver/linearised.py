@@ -35,6 +35,12 @@ class Unknowns:
     # Only a step of numbers that act nonlinearly has this. It returns as much of a step as is allowed.
     limited: Callable[[Floats], Floats] | None = None
 
+    def output(self, values: Floats) -> Floats:
+        """Return what these values add to the output: (rows, sensors)."""
+        return self.columns @ (
+            values.reshape(-1, self.columns.shape[1]).T if self.columns.ndim == 2 else values
+        )
+
 
 Rows = dict[Unknowns, Floats]  # further rows, by the groups that they depend on; each has all of its numbers
 

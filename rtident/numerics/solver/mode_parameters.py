@@ -40,7 +40,7 @@ class ModeParameters:
         columns = self._columns(modes)
         self.poles = Unknowns(self._pole_slopes(columns), _STEP_STD, self._limited_poles)
         self.gains = Unknowns(columns[:, self._free], _STEP_STD, self._limited_gains)
-        self.groups = [self.poles, self.gains]
+        self.groups, self.mean_output = [self.poles, self.gains], np.zeros(1)
 
     def as_step(self, gains: Floats) -> Floats:
         """Return the values of `gains` for a table that is shaped like the gains of the modes."""

@@ -1,4 +1,4 @@
-"""What belongs to each record and not to the model: its offset, its drift, and how it began to ring."""
+"""What belongs to each record and not to the model: its offset, drift, conditions and first ringing."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from rtident.numerics.solver.linearised import Unknowns
 from rtident.numerics.solver.samples import Samples
 
 OFFSET_STD = (100.0, 100.0)
+_CONDITION_STD = (1e-5, 0.3)
 _MIN_STROKES_FOR_DRIFT = 6  # in a record; with fewer, a drift looks like part of the loop
 _DECAY_SHARES = (0.003, 0.03, 0.2)  # of the length of a record
 _MAX_RINGING_COLUMNS = 200
@@ -25,6 +26,25 @@ def transients(samples: Samples, fit: Fit) -> list[Unknowns]:
         # The quickest decay is always allowed. It takes up a transient at the start.
         tables += _drifts(samples, records)[: None if fit.drifts else 1]
     return [Unknowns(table) for table in tables if table.size]
+
+
+def conditions(samples: Samples) -> list[Unknowns]:
+    """Return the groups of what the conditions do to each sensor's gain, and to its offset."""
+    if not samples.conditions.size:
+        return []
+    # The measurement stands for the motion that the gain acts on, which keeps this linear.
+    scaled = np.einsum(
+        "rs,st,rc->rstc", np.nan_to_num(samples.d), np.eye(samples.d.shape[1]), samples.conditions
+    )
+    return [
+        Unknowns(scaled.reshape(*samples.d.shape, -1), _CONDITION_STD),
+        Unknowns(samples.conditions, _CONDITION_STD),
+    ]
+
+
+def condition_effects(values: list[Floats], sensors: int) -> Floats:
+    """Return the values of those groups as (gain and offset, conditions, sensors)."""
+    return np.reshape(values, (2, sensors, len(values[0]) // sensors if values else 0)).transpose(0, 2, 1)
 
 
 def _drifts(samples: Samples, records: Floats) -> list[Floats]:

@@ -24,20 +24,21 @@ class Group(NamedTuple):
     prior_std: Range = FREE_STD
 
 
-def groups_of(basis: Basis, span: float, *, has_clock: bool) -> list[Group]:
-    """Return the groups of a basis whose surface spans this much of the normalised drive."""
+def groups_of(basis: Basis, span: float, *, creeps: bool) -> list[Group]:
+    """Return the groups of a basis whose surface spans this much of the normalised drive.
+
+    It has the terms of the drive's own creep only if it `creeps`.
+    """
     if basis.straight:
         return _loop_groups()[:1]
     if basis.tame_std:
         # The recursion's prior is what a piezo's terms usually weigh.
         root, std = terms.prior_root(), (basis.tame_std, basis.tame_std)
-        places = [slice(terms.LINEAR, terms.LOG_CREEP)] + [
-            slice(terms.LOG_CREEP + 1, terms.START)
-        ] * has_clock
+        places = [slice(terms.LINEAR, terms.LOG_CREEP)] + [slice(terms.LOG_CREEP + 1, terms.START)] * creeps
         places += [slice(terms.FAST, terms.COUNT)] * basis.fast
-        groups = _creep_groups(viscous=False)[:has_clock] + [Group(at, root[at, at], std) for at in places]
+        groups = _creep_groups(viscous=False)[:creeps] + [Group(at, root[at, at], std) for at in places]
     else:
-        groups = _loop_groups() + has_clock * _creep_groups(viscous=basis.viscous)
+        groups = _loop_groups() + creeps * _creep_groups(viscous=basis.viscous)
         taps = terms.FAST + terms.LAG_COUNT
         groups += basis.fast * [_alike(terms.FAST, taps), _alike(taps, terms.COUNT)]
     if basis.knots in SURFACE_LENGTHS:
@@ -89,8 +90,13 @@ def _surface_roots(knots: int, span: float) -> list[Floats]:
         density = np.kron(across, along) * np.outer(*2 * [(reached * np.gradient(radii)[:, None]).ravel()])
         on_plays = np.kron(np.eye(CURVES - 1), summing) @ _root(density) * 10
         roots.append(np.vstack([np.zeros((knots, on_plays.shape[1])), on_plays]))
-    on_drive = summing @ _root(_smooth(centres, SURFACE_LENGTHS[knots][-1]))
+    on_drive = summing @ smooth_root(centres, SURFACE_LENGTHS[knots][-1])
     return [*roots, np.vstack([on_drive, np.zeros(((CURVES - 1) * knots, on_drive.shape[1]))])]
+
+
+def smooth_root(places: Floats, length: float) -> Floats:
+    """Return a root of the covariance of values that are alike over this length."""
+    return _root(_smooth(places, length))
 
 
 def _smooth(places: Floats, length: float) -> Floats:

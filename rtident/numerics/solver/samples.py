@@ -11,7 +11,7 @@ from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.regression.excerpts import Excerpt, Excerpts, learnt_places
-from rtident.numerics.regression.residuals import clipped
+from rtident.numerics.regression.residuals import clipped, white_part
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.kernels import basis_chunks
 
@@ -38,6 +38,7 @@ class Samples:
         self.rows_at = [at[rng.random(len(at)) < max(share, 50 / max(len(at), 1))] for at in usable]
         self.u, self.d = (self.at_rows([getattr(excerpt, name) for excerpt in self.each]) for name in "ud")
         pairs = list(zip(self.each, self.rows_at, strict=True))
+        self.conditions = self.at_rows([excerpt.condition_columns for excerpt in self.each])
         self.record = np.concatenate([np.full(len(at), excerpt.record) for excerpt, at in pairs])
         self.time_s = np.concatenate([excerpt.first_sample + at for excerpt, at in pairs]) / excerpts.rate_hz
         self.record_count = 1 + max(excerpt.record for excerpt in self.each)
@@ -69,12 +70,22 @@ class Samples:
 
     def estimate(self, fit: Fit) -> Floats:
         """Return the chain's output at the rows."""
-        if not (fit.chain.friction or any(block.moves for block in fit.chain.operators)):
+        if not (any(block.moves for block in fit.chain.operators)) and fit.chain.is_linear_in_weights:
             return np.broadcast_to(fit.chain.offsets, self.d.shape)
         chain, pairs = fit.chain, zip(self.each, self.operator_outputs(fit), strict=True)
         return self.at_rows(
             [chain.run_dynamics(excerpt.u, v, chain.dynamics_at_rest(v[0])) for excerpt, v in pairs]
         )
+
+    def noise(self, fit: Fit) -> Floats:
+        """Return each sensor's noise, from its error on the excerpt in which it has most samples."""
+        outputs, noises = self.operator_outputs(fit), np.empty(self.d.shape[1])
+        fullest = np.argmax([np.isfinite(excerpt.d).sum(axis=0) for excerpt in self.each], axis=0)
+        for place in np.unique(fullest):
+            excerpt, v = self.each[place], outputs[place]
+            errors = excerpt.d - fit.chain.run_dynamics(excerpt.u, v, fit.chain.dynamics_at_rest(v[0]))
+            noises[fullest == place] = [*map(white_part, errors.T[fullest == place])]
+        return noises
 
     def _operator_output(self, drive: int, block: Operators, starts: tuple[Start, ...]) -> list[Floats]:
         return [

@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from rtident.base.block import Flags, Floats, column
 from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.amplifier import Amplifier, run_amplifier
+from rtident.numerics.hysteresis.creep import Creep
 from rtident.numerics.hysteresis.modes import Modes, amplitude_shares
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
@@ -21,7 +24,16 @@ from rtident.numerics.solver.linearised import Rows, Unknowns
 from rtident.numerics.solver.priors import groups_of
 from rtident.numerics.solver.samples import Samples
 
-Spline = tuple[int, float, float]  # the knots of a surface, and its normalised ends
+
+class BasisKey(NamedTuple):
+    """All that a drive's basis depends on."""
+
+    drive: int
+    starts: tuple[Start, ...]
+    knots: int
+    ends: tuple[float, float]  # of the surface, normalised
+    amplifier: Amplifier | None
+    creep: Creep | None
 
 
 class BasisColumns:
@@ -32,21 +44,30 @@ class BasisColumns:
         self.through_modes = lru_cache(len(samples.ends) + 1)(self._through_modes)
 
     def chunks(
-        self, excerpt: Excerpt, drive: int, starts: tuple[Start, ...], spline: Spline,
-        wanted: Flags | None = None,
-    ) -> Iterator[tuple[int, Floats]]:  # fmt: skip
-        state = self.samples.state_before(excerpt, drive, starts)
-        alphas = terms.step_shares(self.samples.excerpts.rate_hz, start_fades=False)
-        return basis_chunks(column(excerpt.u, drive), state, alphas, spline[0], np.array(spline[1:]), wanted)
+        self, excerpt: Excerpt, key: BasisKey, wanted: Flags | None = None
+    ) -> Iterator[tuple[int, Floats]]:
+        excerpts, u = self.samples.excerpts, column(excerpt.u, key.drive)
+        if key.amplifier:
+            u = run_amplifier(
+                u, *key.amplifier.steps(excerpts.rate_hz, np.ptp(excerpts.scaling.drive_ranges[key.drive]))
+            )
+        state = self.samples.state_before(excerpt, key.drive, key.starts)
+        alphas, creep = (
+            terms.step_shares(excerpts.rate_hz, start_fades=False),
+            np.array(key.creep.weights if key.creep else ()),
+        )
+        return basis_chunks(
+            u, state, alphas, key.knots, np.array(key.ends), None if key.creep else wanted, creep
+        )
 
-    def _through_modes(self, modes: Modes, drive: int, starts: tuple[Start, ...], spline: Spline) -> Floats:
-        samples, gains = self.samples, np.ascontiguousarray(modes.gains[:, :, drive])
-        out, done = np.zeros((*samples.d.shape, terms.COUNT + CURVES * spline[0])), 0
+    def _through_modes(self, modes: Modes, key: BasisKey) -> Floats:
+        samples, gains = self.samples, np.ascontiguousarray(modes.gains[:, :, key.drive])
+        out, done = np.zeros((*samples.d.shape, terms.COUNT + CURVES * key.knots)), 0
         for excerpt, rows_at in zip(samples.each, samples.rows_at, strict=True):
             at, wanted = np.maximum(rows_at - modes.delay_samples, 0), np.full(len(excerpt.u), modes.rings)
             wanted[at] = wanted[np.maximum(at - 1, 0)] = True  # without a mode, two samples make a row
             amplitudes = np.roll(amplitude_shares(excerpt.u, modes.amplitudes), -modes.delay_samples)
-            for first, chunk in self.chunks(excerpt, drive, starts, spline, wanted):
+            for first, chunk in self.chunks(excerpt, key, wanted):
                 if not first:
                     state = np.tile(chunk[0], (2, gains.shape[1], 1))
                 low, high = np.searchsorted(at, [first, first + len(chunk)])
@@ -64,27 +85,30 @@ class WeightParameters:
     They are linearised at `at_origin`. The prior's mean would raise the output by `mean_output` from there.
     """
 
-    def __init__(self, columns: BasisColumns, fit: Fit, drive: int) -> None:
+    def __init__(self, columns: BasisColumns, fit: Fit, drive: int, curve_slopes: Floats | None) -> None:
         samples, basis, block = columns.samples, fit.bases[drive], fit.chain.operators[drive]
         self._drive, self._basis, self._learnt_ends = drive, basis, samples.ends[drive]
         self._ends = basis.warm.arrays[3] if basis.warm and basis.warm.surface else self._learnt_ends
-        width, spline = terms.COUNT + CURVES * basis.knots, (basis.knots, *self._ends.tolist())
-        self._priors = groups_of(basis, float(np.ptp(self._ends)), has_clock=samples.excerpts.has_clock)
+        width = terms.COUNT + CURVES * basis.knots
+        key = BasisKey(
+            drive, basis.starts, basis.knots, tuple(self._ends.tolist()), block.amplifier, block.creep
+        )
+        self._priors = groups_of(
+            basis, float(np.ptp(self._ends)), creeps=samples.excerpts.has_clock and not block.creep
+        )
         self._mean = _coefficients(basis.warm, width) if basis.warm else np.zeros(width)
         self._mean[terms.START] = 0  # a record's offset stands for it
 
-        # Only friction is not linear in its input, and needs the operators to have run.
-        friction = fit.chain.friction
-        self._present = present = _coefficients(block, width) if friction else np.zeros(width)
-        through_modes = columns.through_modes(fit.chain.frictionless_modes, drive, basis.starts, spline)
+        # Where the output is linear in them, the weights can be linearised at zero, which needs no run.
+        friction, self._is_linear = fit.chain.friction, fit.chain.is_linear_in_weights
+        self._present = present = np.zeros(width) if self._is_linear else _coefficients(block, width)
+        through_modes = columns.through_modes(fit.chain.frictionless_modes, key)
         self.present_output = through_modes @ _coefficients(block, width)
         slopes = self._per_unknown(through_modes, present)
         if friction:
             shapes = np.column_stack(self._per_unknown(np.eye(width), present))
             changes = [
-                np.concatenate(
-                    [chunk @ shapes for _, chunk in columns.chunks(each, drive, basis.starts, spline)]
-                )
+                np.concatenate([chunk @ shapes for _, chunk in columns.chunks(each, key)])
                 for each in samples.each
             ]
             added = load_slopes(
@@ -92,6 +116,8 @@ class WeightParameters:
             )
             edges = np.cumsum([part.shape[-1] for part in slopes])[:-1]
             slopes = [own + more for own, more in zip(slopes, np.split(added, edges, axis=-1), strict=True)]
+        if curve_slopes is not None:
+            slopes = [curve_slopes @ own for own in slopes]
         self.mean_output = slopes[-1][..., 0]
 
         lead_gain = fit.chain.modes.gains_at_rest[drive, fit.chain.lead_sensor(drive)]
@@ -104,10 +130,10 @@ class WeightParameters:
         self.probe_rows: Rows = dict(zip(self.groups, on_probes, strict=True))
 
     def at_origin(self, fit: Fit) -> Fit:
-        if fit.chain.friction:
+        if not self._is_linear:
             return self._with_coefficients(fit, self._present)
         block = replace(fit.chain.operators[self._drive], weights=np.zeros(terms.COUNT), surface=None)
-        return replace(fit, chain=fit.chain.with_operators(self._drive, block))
+        return fit.with_operators(self._drive, block)
 
     def on_probes(self, block: Operators) -> Floats:
         """Return what the terms of these operators give the lead sensor on the rows of the bounds."""
@@ -140,7 +166,7 @@ class WeightParameters:
         low, high = block.scaling.to_drive(self._learnt_ends).tolist()
         start = max(self._basis.starts, key=self._basis.starts.count)
         block = replace(block, weights=weights, surface=surface, start=start, drive_range=(low, high))
-        return replace(fit, chain=fit.chain.with_operators(self._drive, block))
+        return fit.with_operators(self._drive, block)
 
 
 def _coefficients(block: Operators, width: int) -> Floats:

@@ -11,12 +11,13 @@ from rtident.numerics.filters.step_kernel import step_filter
 from rtident.numerics.hysteresis import spring
 from rtident.numerics.hysteresis.modes import step_modes
 from rtident.numerics.hysteresis.operators import step_operators
+from rtident.numerics.hysteresis.sensor_curves import read_sample
 from rtident.numerics.jit import inlined
 from rtident.numerics.scalar_call import array_3d, array_5d, beyond, matrix, scalar_kernel, step_part, vector
 from rtident.numerics.scaling import MAX_INPUT
 
 LOW, HIGH, HELD = range(3)  # the columns of `ends`; a drive holds its last usable value, normalised
-_MODES, _FRICTION, _OPERATORS, _OPERATOR_ARRAYS = 5, 12, 17, 5  # where each block's arrays begin
+_MODES, _FRICTION, _CURVES, _OPERATORS, _OPERATOR_ARRAYS = 5, 12, 17, 20, 6  # where each block's arrays begin
 
 
 @inlined
@@ -59,7 +60,8 @@ def chain_step(table: int, first_drive: float) -> float:
             u[drive] = _normalised(ends, drive, drives[drive])
         own = beyond(table, _OPERATORS + drive * _OPERATOR_ARRAYS)
         state, shares, weights = vector(own, 0), matrix(own, 1), vector(own, 2)
-        outputs[drive] = step_operators(u[drive], state, shares, weights, matrix(own, 3), vector(own, 4), row)
+        curves, knot_ends, options = matrix(own, 3), vector(own, 4), matrix(own, 5)
+        outputs[drive] = step_operators(u[drive], state, shares, weights, curves, knot_ends, options, row)
     own = beyond(table, _MODES)
     ring = matrix(own, 4)
     oldest = step_modes(
@@ -67,9 +69,19 @@ def chain_step(table: int, first_drive: float) -> float:
         ring, vector(own, 5), array_3d(own, 6), estimates,
     )  # fmt: skip
     _add_friction(beyond(table, _FRICTION), ring[oldest], estimates)
+    _read_sensors(beyond(table, _CURVES), estimates)
     for sensor in range(len(estimates)):
         estimates[sensor] = _physical(ends, len(drives) + sensor, estimates[sensor]) if usable else math.nan
     return float(estimates[0])
+
+
+@step_part
+def _read_sensors(table: int, estimates: Floats) -> None:
+    curves, motion = array_3d(table, 0), vector(table, 2)
+    if len(curves):
+        for sensor in range(len(estimates)):
+            motion[sensor] = estimates[sensor]
+        read_sample(motion, curves, vector(table, 1), estimates)
 
 
 @step_part

@@ -12,6 +12,7 @@ from rtident.numerics.axes import AnyScaling
 from rtident.numerics.filters.filter import Filter
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.chain import Chain
+from rtident.numerics.hysteresis.sensor_curves import ENDS, NO_CURVES
 from rtident.numerics.hysteresis.spring import WORK_ROWS
 from rtident.numerics.scalar_call import ScalarCall
 from rtident.numerics.scaling import MAX_INPUT, Scaling
@@ -77,7 +78,8 @@ def chain_steps(chain: Chain, first_u: Floats) -> Step:
         np.array([first_u, first_u], np.float64), np.empty(terms.COUNT),
         modes.meter, modes.feedback, np.ascontiguousarray(modes.gains), chain.offsets,
         state.modes.ring, state.modes.scalars, state.modes.outputs,
-        *of_friction, *(array for arrays in of_operators for array in arrays),
+        *of_friction, chain.curves.table if chain.curves else NO_CURVES, ENDS, estimates.copy(),
+        *(array for arrays in of_operators for array in arrays),
     )  # fmt: skip
     return partial(_step_axes, call, drives, estimates) if chain.axes else call
 

@@ -75,7 +75,7 @@ def with_modes_of(refined: Model, adapted: Model) -> Model | None:
     paired = chain.pairing[:, 0].T
     if paired.size == 1 or adapted.modes or not refined.modes:
         return None
-    if fitted.friction or any(block.surface for block in chain.operators):
+    if not fitted.is_linear_in_weights or any(block.surface for block in chain.operators):
         return None  # the modes and the operators belong together
     old, new = (
         paired * modes.at_usual_amplitude().response(np.zeros(1))[0].real

@@ -1,0 +1,64 @@
+"""The choice of one drive's blocks around its hysteresis: an amplifier, and creep that follows the loops."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.amplifier import Amplifier
+from rtident.numerics.hysteresis.creep import LARGEST_WEIGHT, Creep
+from rtident.numerics.refine.search import Search
+from rtident.numerics.refine.selection import SETTLED, WORTH
+from rtident.numerics.regression.residuals import robust_weights
+from rtident.numerics.solver.fit import Fit
+
+_LIMITED_SHARES = (0.003, 0.02, 0.08, 0.2, 0.4)  # of the drive's travel, which lies beyond each trial limit
+_FIRST_BANDWIDTH = 0.3  # times the rate
+
+
+def with_amplifier(search: Search, present: Fit, drive: int) -> Fit:
+    """The trial limits are ranked by how much of the residual lies in what each would change."""
+    if search.is_at_noise(present):
+        return present
+    samples, block, lead = search.samples, present.chain.operators[drive], present.chain.lead_sensor(drive)
+    moves = np.sort(np.concatenate([abs(np.diff(excerpt.u[:, drive])) for excerpt in samples.each]))[::-1]
+    beyond = np.cumsum(moves) - moves * np.arange(1, len(moves) + 1)
+    limits = moves[
+        np.searchsorted(beyond, np.multiply(_LIMITED_SHARES, moves.sum())).clip(max=len(moves) - 1)
+    ]
+    known = np.isfinite(residual := present.residual[:, lead])
+    weights, estimate, trials = robust_weights(residual[known]), samples.estimate(present), []
+    for limit in np.unique(limits[limits > 0]) * block.rate_hz * np.ptp(block.scaling.drive_range):
+        sharp = replace(block, amplifier=Amplifier(bandwidth_hz=2 * block.rate_hz, slew_limit_per_s=limit))
+        change = (samples.estimate(present.with_operators(drive, sharp)) - estimate)[known, lead]
+        match = weights @ (change * residual[known])
+        trials.append(
+            (
+                match
+                * abs(match)
+                / (weights @ change**2 + 1e-300)
+                / (weights @ residual[known] ** 2 + 1e-300),
+                limit,
+            )
+        )
+    explained, limit = max(trials, default=(0.0, 0.0))
+    if explained < WORTH / 2:
+        return present
+    amplifier = Amplifier(bandwidth_hz=_FIRST_BANDWIDTH * block.rate_hz, slew_limit_per_s=limit)
+    limited = search.solver.polish(
+        present.with_operators(drive, replace(block, amplifier=amplifier)), drive, steps=8
+    )
+    return search.better("an amplifier with a slew limit", present, limited, drive)
+
+
+def with_creep_on_loops(search: Search, present: Fit, drive: int) -> Fit:
+    """It takes the place of the drive's own creep, and has no more numbers than that. So less is worth it."""
+    block = present.chain.operators[drive]
+    if search.is_at_noise(present):
+        return present
+    weights = np.full(terms.CREEP_COUNT, block.weights[terms.LOG_CREEP])
+    weights[: terms.QUICK_CREEPS] += block.weights[terms.LOG_CREEP + 1 : terms.START]
+    weights = np.clip(weights / (block.slow_gain or 1), 0, LARGEST_WEIGHT)
+    creeping = present.with_operators(drive, replace(block, creep=Creep(weights=weights.tolist())))
+    creeping = search.solver.polish(creeping, drive)
+    return search.better("creep that acts on the hysteretic motion", present, creeping, drive, 1 - SETTLED)

@@ -1,0 +1,65 @@
+"""The few numbers of one drive's amplifier and creep as unknowns. Their columns come from nudged runs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtident.base.block import Floats
+from rtident.numerics.hysteresis import terms
+from rtident.numerics.hysteresis.amplifier import Amplifier
+from rtident.numerics.hysteresis.creep import LARGEST_WEIGHT, Creep
+from rtident.numerics.hysteresis.operators import Operators
+from rtident.numerics.solver.fit import Fit
+from rtident.numerics.solver.linearised import Unknowns
+from rtident.numerics.solver.samples import Samples
+
+_NUDGE = 1e-4
+_LONGEST_LOG_STEP, _HIGHEST_BANDWIDTH = 0.7, 2.0  # the second is times the rate
+# One weight for all decades, so that a short record tells the slow ones; and how far the quick ones differ.
+_CREEP_SHAPES = np.column_stack([np.ones(terms.CREEP_COUNT), np.eye(terms.CREEP_COUNT, terms.QUICK_CREEPS)])
+_COMMON_STD, _QUICK_STD = (0.02, 0.02), (1e-4, 0.004)
+
+
+class AmplifierParameters:
+    """Steps of the logarithms of its bandwidth and its slew limit."""
+
+    def __init__(self, samples: Samples, fit: Fit, drive: int, estimate: Floats) -> None:
+        self._drive, block = drive, fit.chain.operators[drive]
+        assert block.amplifier
+        self._numbers = np.array([block.amplifier.bandwidth_hz, block.amplifier.slew_limit_per_s])
+        self._highest = np.log([_HIGHEST_BANDWIDTH * block.rate_hz, np.inf] / self._numbers)
+        columns = [samples.estimate(self.applied(fit, [nudge])) - estimate for nudge in _NUDGE * np.eye(2)]
+        self.groups = [Unknowns(np.stack(columns, axis=-1) / _NUDGE, (1.0, 1.0), self._limited)]
+        self.mean_output = np.zeros(1)
+
+    def applied(self, fit: Fit, values: list[Floats]) -> Fit:
+        hz, slew = (self._numbers * np.exp(values[0])).tolist()
+        block = replace(
+            fit.chain.operators[self._drive], amplifier=Amplifier(bandwidth_hz=hz, slew_limit_per_s=slew)
+        )
+        return fit.with_operators(self._drive, block)
+
+    def _limited(self, step: Floats) -> Floats:
+        return np.minimum(np.clip(step, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP), self._highest)
+
+
+class CreepParameters:
+    """The creep's weights themselves."""
+
+    def __init__(self, samples: Samples, fit: Fit, drive: int, estimate: Floats) -> None:
+        self._drive, block = drive, fit.chain.operators[drive]
+        assert block.creep
+        present = np.array(block.creep.weights)
+        nudged = (_with_weights(block, present + nudge) for nudge in _NUDGE * _CREEP_SHAPES.T)
+        columns = [samples.estimate(fit.with_operators(drive, other)) - estimate for other in nudged]
+        table = np.stack(columns, axis=-1) / _NUDGE
+        self.groups = [Unknowns(table[..., :1], _COMMON_STD), Unknowns(table[..., 1:], _QUICK_STD)]
+        self.mean_output = -table @ np.linalg.lstsq(_CREEP_SHAPES, present)[0]
+
+    def applied(self, fit: Fit, values: list[Floats]) -> Fit:
+        weights = np.clip(_CREEP_SHAPES @ np.concatenate(values), 0, LARGEST_WEIGHT)
+        return fit.with_operators(self._drive, _with_weights(fit.chain.operators[self._drive], weights))
+
+
+def _with_weights(block: Operators, weights: Floats) -> Operators:
+    return replace(block, creep=Creep.model_construct(weights=tuple(weights.tolist())))
