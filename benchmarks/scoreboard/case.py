@@ -15,6 +15,7 @@ class Record:
     rate_hz: float | None
     scored_from: int = 0  # a model runs from the first sample all the same
     spikes: np.ndarray | None = None  # only the rivals are told where they are
+    conditions: np.ndarray | None = None  # only rtident is given them
 
 
 @dataclass(frozen=True)

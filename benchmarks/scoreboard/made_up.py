@@ -51,7 +51,10 @@ def _stage(folder, learnt, tested, scored_from=0, **options):
     def read(name, column):
         with np.load(folder / f"{name}.npz") as content:
             return Record(
-                content["drive"].astype(float), content[column].astype(float), float(content["rate_hz"])
+                content["drive"].astype(float),
+                content[column].astype(float),
+                float(content["rate_hz"]),
+                conditions=content.get("celsius"),
             )
 
     test = replace(read(tested, "clean"), scored_from=scored_from)

@@ -62,6 +62,8 @@ def _timed(fit):
 def _learn(records, **options):
     rates_hz = [one.rate_hz for one in records]
     pairs = [(one.drive, one.measured) for one in records]
+    if records[0].conditions is not None:
+        options["conditions"] = [one.conditions for one in records]
     return rtident.fit_records(pairs, rates_hz if len(set(rates_hz)) > 1 else rates_hz[0], **options)
 
 
@@ -79,7 +81,7 @@ def _predict_rtident(model, case, record):
     drive, first = bridged(record.drive), record.scored_from
     if case.as_history:
         return model.predict(drive[first:], history=drive[:first])
-    return model.predict(drive)[first:]
+    return model.predict(drive, conditions=record.conditions)[first:]
 
 
 def _fit_rival(name, case):

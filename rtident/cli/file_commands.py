@@ -37,6 +37,7 @@ def fit(
     drive: opt.DriveColumn = None,
     measured: opt.MeasuredColumn = None,
     measured_file: opt.MeasuredFiles = None,
+    condition: opt.ConditionColumn = None,
     rate: opt.Rate = None,
     resample: opt.Resample = None,
     no_clock: opt.NoClock = False,
@@ -76,6 +77,7 @@ def report(
     drive: opt.DriveColumn = None,
     measured: opt.MeasuredColumn = None,
     measured_file: opt.MeasuredFiles = None,
+    condition: opt.ConditionColumn = None,
     rate: opt.Rate = None,
     resample: opt.Resample = None,
     no_clock: opt.NoClock = False,
@@ -107,6 +109,7 @@ def _fit(options: dict[str, Any], *, for_report: bool) -> None:
         from rtident.cli.progress import progress_bars
         from rtident.files.model_file import check_model_output, load_model, save_model
         from rtident.files.records import open_records
+        from rtident.offline.conditions import with_condition_columns
         from rtident.offline.fitting import FitRequest, fit_summary, run_fit
         from rtident.offline.one_clock import OneClock
 
@@ -141,6 +144,12 @@ def _fit(options: dict[str, Any], *, for_report: bool) -> None:
                 clock=not options["no_clock"],
                 progress=progress,
             )
+            each = with_condition_columns(
+                each, files + tests, options["condition"],
+                options["rate"],
+                opt.selection_of(options),
+                is_paired=bool(options["measured_file"]), clock=not options["no_clock"],
+            )  # fmt: skip
             learnt, tested = [*chain(*each[: len(files)])], [*chain(*each[len(files) :])]
             request = FitRequest(learnt, tested, names, options["validate"], start)
             request = page.with_defaults(request) if for_report else request

@@ -58,6 +58,12 @@ ModelFile = Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model f
 DriveColumn = Annotated[list[str] | None, _column("drive")]
 MeasuredColumn = Annotated[list[str] | None, _column("displacement")]
 TargetColumn = Annotated[list[str] | None, _column("wanted displacement")]
+ConditionColumn = Annotated[
+    list[str] | None, _column("condition that scales the gain, such as a temperature", " Repeatable.")
+]
+AtCondition = Annotated[
+    list[float] | None, typer.Option(metavar="VALUE", help="A constant for a model's condition. Repeatable.")
+]
 TimeColumn = Annotated[str | None, _column("time, if its name does not show it", "")]
 Rate = Annotated[
     float | None, typer.Option(metavar="HZ", help="The sample rate, if the file does not give it.")

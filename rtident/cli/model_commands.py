@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from rtident.base.errors import InputError
 from rtident.base.progress import Progress
 from rtident.cli import file_options as opt
 from rtident.cli.options import reporting_errors
@@ -26,16 +27,31 @@ def _open_for(
     model: "Model", role: str, options: dict[str, Any], progress: Progress
 ) -> tuple["Model", list["Record"], "Floats | None"]:
     """Return the model for the file's rate, the file's records, and any history."""
-    from rtident.numerics.model import for_samples_at
-    from rtident.offline.applying import check_signals, read_history
+    from rtident.numerics.model import check_conditions, for_constant_conditions, for_samples_at
+    from rtident.offline.applying import check_condition_logs, check_signals, read_history
 
+    if options["condition"] and not options["at_condition"]:
+        check_conditions(model, given=True)
+    elif options["condition"]:
+        raise InputError(
+            "the conditions come from columns or from constants, so leave out --condition or --at-condition"
+        )
+    else:
+        model = for_constant_conditions(model, options["at_condition"])
     records = _read(model, role, options, progress)
     model = for_samples_at(model, records[0].clock_hz, records[0].notes)
     check_signals(model, records[0], role)
+    check_condition_logs(model, records)
     if not options["history"]:
         return model, records, None
     # The history is read whole, and only a drive's own options apply to it.
-    own = {"file": options["history"], "drive": options.get("drive"), "start": None, "end": None}
+    own = {
+        "file": options["history"],
+        "drive": options.get("drive"),
+        "start": None,
+        "end": None,
+        "condition": None,
+    }
     own |= {"target_scale": 1.0, "target_unit": None} if role == "target" else {}
     earlier = _read(model, "drive", options | own, progress)
     records[0].notes.extend(
@@ -47,6 +63,7 @@ def _open_for(
 def _read(model: "Model", role: str, options: dict[str, Any], progress: Progress) -> list["Record"]:
     from rtident.files.records import open_records
     from rtident.offline.applying import input_names
+    from rtident.offline.conditions import with_condition_columns
 
     clock = bool(model.rate_hz or options["rate"] or options["time"] or options["file"].is_dir())
     [records] = open_records(
@@ -60,7 +77,10 @@ def _read(model: "Model", role: str, options: dict[str, Any], progress: Progress
         usual_names=input_names(model, role),
         progress=progress,
     )
-    return records
+    return with_condition_columns(
+        [records], [options["file"]], options["condition"], options["rate"], opt.selection_of(options),
+        clock=clock, default_rate_hz=model.rate_hz,
+    )[0]  # fmt: skip
 
 
 def predict(
@@ -71,6 +91,8 @@ def predict(
     ],
     drive: opt.DriveColumn = None,
     history: History = None,
+    condition: opt.ConditionColumn = None,
+    at_condition: opt.AtCondition = None,
     rate: opt.Rate = None,
     resample: opt.Resample = None,
     start: opt.Start = None,
@@ -106,6 +128,8 @@ def compensate(
     ],
     target: opt.TargetColumn = None,
     history: History = None,
+    condition: opt.ConditionColumn = None,
+    at_condition: opt.AtCondition = None,
     rate: opt.Rate = None,
     resample: opt.Resample = None,
     start: opt.Start = None,
@@ -145,13 +169,22 @@ def export(
     rate: Annotated[
         float | None, typer.Option(metavar="HZ", help="Convert the model to this sample rate.")
     ] = None,
+    at_condition: opt.AtCondition = None,
+    calibration: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="A table of the sensor's reading and the true position. One for each sensor."
+        ),
+    ] = None,
 ) -> None:
     """Write a model as C or .mat, or a run's samples as CSV or .mat."""
     with reporting_errors():
         from rtident.cli.progress import progress_bars
-        from rtident.export.formats import export_file
+        from rtident.export.formats import Changes, export_file
 
         with progress_bars() as progress:
-            written, notes = export_file(source, out, rate, progress)
+            written, notes = export_file(
+                source, out, Changes(rate, at_condition or (), calibration or ()), progress
+            )
         say_notes(notes)
         Results.write(printable(f"Wrote {' and '.join(map(str, written))}"))

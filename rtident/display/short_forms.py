@@ -12,7 +12,7 @@ from rtident.base.block import Floats, as_columns
 from rtident.display.channels import drives_of, sensors_of
 from rtident.files.run_folder import axes_of
 from rtident.numerics.judge.verdict import Verdict
-from rtident.numerics.model import Model
+from rtident.numerics.model import Model, conditions_of
 from rtident.offline.fitting import FitResult, FittedModel
 from rtident.report.style import shown_unit
 from rtident.scripting.recording import Recording
@@ -102,6 +102,10 @@ def _of_model(model: Model) -> ShortForm:
         for mode in modes[:_MAX_MODES]
     ]
     rows += [("", f"and {len(modes) - _MAX_MODES} more")] * (len(modes) > _MAX_MODES)
+    for condition in needed.each if (needed := conditions_of(model)) else ():
+        rows.append(
+            ("needs", f"{condition.name}, learnt from {_span(np.array(condition.trained_range), '')}")
+        )
     rate = f"at {model.rate_hz:g} Hz" if model.rate_hz else "with no clock"
     return ShortForm(f"{model.kind} model {rate}, learnt from {model.trained_samples:,} samples", rows)
 

@@ -10,7 +10,6 @@ from rtident.numerics.hysteresis import spring, surface, terms
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.friction import FrictionMode
 from rtident.numerics.hysteresis.modes import Modes
-from rtident.numerics.hysteresis.operators import AMPLIFIER_ROW
 from rtident.numerics.hysteresis.sensor_curves import ENDS, LEAST_SLOPE, UNDO_STEPS, SensorCurves
 
 _NO_SLEW_LIMIT = 1e6  # ranges in a sample
@@ -34,7 +33,7 @@ def _of_operators(chain: Chain) -> Values:
         knots = curves.shape[1] * bool(len(curves))
         arrays = {f"weights{drive}": one.weights, f"turns{drive}": turns, f"curves{drive}": curves}
         arrays[f"creep{drive}"] = one.creep.weights if one.creep else np.zeros(terms.CREEP_COUNT)
-        steps = one.arrays[4][AMPLIFIER_ROW, :2] if one.amplifier else (1, _NO_SLEW_LIMIT)
+        steps = *np.minimum(one.amplifier_steps, _NO_SLEW_LIMIT), *one.integrator_steps
         tables += [table(name, np.array(values)) for name, values in arrays.items()]
         spacing = number(ends[0]), number((knots - 2) / (ends[1] - ends[0]))
         rows.append(
@@ -44,7 +43,7 @@ def _of_operators(chain: Chain) -> Values:
                     int(one.start.settled),
                     knots,
                     *spacing,
-                    *map(number, np.minimum(steps, _NO_SLEW_LIMIT)),
+                    *map(number, steps),
                     *arrays,
                 ]
             )
@@ -54,6 +53,7 @@ def _of_operators(chain: Chain) -> Values:
     return values | {
         "surface": any(one.surface for one in chain.operators),
         "amplifier": any(one.amplifier for one in chain.operators),
+        "integrator": any(one.integrator for one in chain.operators),
         "loop_creep": any(one.creep for one in chain.operators),
         "per_curve": surface.PLAYS_PER_CURVE,
         "creep_shares": numbers(shares[terms.CREEP_ROW]),

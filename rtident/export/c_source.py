@@ -10,9 +10,10 @@ from rtident.export.c_hysteresis import hysteresis_values
 from rtident.export.c_inverse import inverse_values
 from rtident.export.c_text import Values, braces, comment, lines, nested, number, numbers, render, table
 from rtident.files.atomic import check_output, user_output
+from rtident.numerics.conditions import LARGEST_CHANGE
 from rtident.numerics.filters.filter import Sovf
 from rtident.numerics.filters.kinds import PARTS
-from rtident.numerics.model import FilterModel, Model
+from rtident.numerics.model import FilterModel, Model, conditions_of
 from rtident.numerics.model.multi_axis import MultiAxisModel, PairedFilters
 
 _MARK = b"/* Written by rtident export."
@@ -26,7 +27,7 @@ def write_c(model: Model, path: Path) -> list[Path]:
             f"{path.stem!r} cannot name C functions. Use up to 40 ASCII letters, digits, '_' and '-', a "
             "letter first"
         )
-    values = _frame_values(model, path.stem) | inverse_values(model)
+    values = _frame_values(model, path.stem) | inverse_values(model) | _condition_values(model, path.stem)
     if isinstance(model, FilterModel | PairedFilters):
         values |= _filter_values(model)
         parts = ["filters.c"]
@@ -75,6 +76,20 @@ def _frame_values(model: Model, stem: str) -> Values:
     }
 
 
+def _condition_values(model: Model, stem: str) -> Values:
+    """With conditions, each function that takes or gives a displacement takes them too."""
+    if not (needed := conditions_of(model)):
+        return {"conditions": 0, "takes": ""}
+    return {
+        "conditions": len(needed.each),
+        "takes": f", const {stem.replace('-', '_')}_real conditions[{len(needed.each)}]",
+        "condition_references": numbers([np.mean(condition.trained_range) for condition in needed.each]),
+        "condition_gains": numbers([condition.gains for condition in needed.each]),
+        "condition_offsets": numbers([condition.offsets for condition in needed.each]),
+        "largest_change": number(LARGEST_CHANGE),
+    }
+
+
 def _describe_channels(model: Model) -> str:
     units = [("The drive", model.units.drive), ("The displacement", model.units.measured)]
     if isinstance(model, MultiAxisModel):
@@ -84,7 +99,10 @@ def _describe_channels(model: Model) -> str:
             for side, channels in sides
             for place, one in enumerate(channels)
         ]
-    return "\n".join(f"   {what} is in {comment(unit) or 'unstated units'}." for what, unit in units)
+    described = [f"   {what} is in {comment(unit) or 'unstated units'}." for what, unit in units]
+    for place, condition in enumerate(needed.each if (needed := conditions_of(model)) else ()):
+        described.append(f"   conditions[{place}] is {comment(condition.name)}.")
+    return "\n".join(described)
 
 
 def _filter_values(model: FilterModel | PairedFilters) -> Values:

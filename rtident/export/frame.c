@@ -70,16 +70,67 @@ static void predict({{ name }}_state *s, const real *drive, real *displacement)
     for (int i = 0; i < SENSORS; i++) displacement[i] = (y[i] + 1) * measured_half_spans[i] + measured_lows[i];
 }
 
+{% if conditions %}
+/* Conditions scale the gain: displacement = (displacement at the reference + offset) / divisor. */
+enum { CONDITIONS = {{ conditions }} };
+static const real condition_references[] = {{ condition_references }};
+static const real condition_gains[CONDITIONS * SENSORS] = {{ condition_gains }};
+static const real condition_offsets[CONDITIONS * SENSORS] = {{ condition_offsets }};
+
+/* A condition that is not finite counts as its reference, and so do values that would halve the gain. */
+static real divisor_of(int j, const real *conditions, real *offset)
+{
+    real divisor = 1;
+    *offset = 0;
+    for (int k = 0; k < CONDITIONS; k++) {
+        const real change = is_usable(conditions[k]) ? conditions[k] - condition_references[k] : 0;
+        divisor -= change * condition_gains[k * SENSORS + j];
+        *offset += change * condition_offsets[k * SENSORS + j];
+    }
+    if (MATH(fabs)(divisor - 1) <= (real){{ largest_change }}) return divisor;
+    *offset = 0;
+    return 1;
+}
+
+static void apply_conditions(real *displacement, const real *conditions)
+{
+    for (int j = 0; j < SENSORS; j++) {
+        real offset;
+        const real divisor = divisor_of(j, conditions, &offset);
+        displacement[j] = (displacement[j] + offset) / divisor;
+    }
+}
+
+{% if inverse %}
+static const real *at_reference(const real *target, const real *conditions, real *room)
+{
+    for (int j = 0; j < SENSORS; j++) {
+        real offset;
+        const real divisor = divisor_of(j, conditions, &offset);
+        room[j] = target[j] * divisor - offset;
+    }
+    return room;
+}
+
+{% endif %}
+#define APPLY(displacement) apply_conditions(displacement, conditions)
+#define PLAIN(target) at_reference(target, conditions, (real[SENSORS]){0})
+{% else %}
+#define APPLY(displacement)
+#define PLAIN(target) target
+{% endif %}
+
 {% if one_axis %}
 void {{ name }}_init({{ name }}_state *s, real drive)
 {
     begin(s, &drive);
 }
 
-real {{ name }}_step({{ name }}_state *s, real drive)
+real {{ name }}_step({{ name }}_state *s, real drive{{ takes }})
 {
     real displacement;
     predict(s, &drive, &displacement);
+    APPLY(&displacement);
     return displacement;
 }
 {% else %}
@@ -88,45 +139,48 @@ void {{ name }}_init({{ name }}_state *s, const real drive[{{ drives }}])
     begin(s, drive);
 }
 
-void {{ name }}_step({{ name }}_state *s, const real drive[{{ drives }}], real displacement[{{ sensors }}])
+void {{ name }}_step({{ name }}_state *s, const real drive[{{ drives }}], real displacement[{{ sensors }}]{{ takes }})
 {
     predict(s, drive, displacement);
+    APPLY(displacement);
 }
 {% endif %}
 {% if inverse and one_axis %}
 
-void {{ name }}_inverse_init({{ name }}_inverse_state *s, real target)
+void {{ name }}_inverse_init({{ name }}_inverse_state *s, real target{{ takes }})
 {
-    begin_inverse(s, &target);
+    begin_inverse(s, PLAIN(&target));
 }
 
-real {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed)
+real {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed{{ takes }})
 {
     real target;
     resume_inverse(s, followed, &target);
+    APPLY(&target);
     return target;
 }
 
-real {{ name }}_inverse_step({{ name }}_inverse_state *s, real target)
+real {{ name }}_inverse_step({{ name }}_inverse_state *s, real target{{ takes }})
 {
     real drive;
-    invert(s, &target, &drive);
+    invert(s, PLAIN(&target), &drive);
     return drive;
 }
 {% elif inverse %}
 
-void {{ name }}_inverse_init({{ name }}_inverse_state *s, const real target[{{ sensors }}])
+void {{ name }}_inverse_init({{ name }}_inverse_state *s, const real target[{{ sensors }}]{{ takes }})
 {
-    begin_inverse(s, target);
+    begin_inverse(s, PLAIN(target));
 }
 
-void {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed, real target[{{ sensors }}])
+void {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed, real target[{{ sensors }}]{{ takes }})
 {
     resume_inverse(s, followed, target);
+    APPLY(target);
 }
 
-void {{ name }}_inverse_step({{ name }}_inverse_state *s, const real target[{{ sensors }}], real drive[{{ drives }}])
+void {{ name }}_inverse_step({{ name }}_inverse_state *s, const real target[{{ sensors }}], real drive[{{ drives }}]{{ takes }})
 {
-    invert(s, target, drive);
+    invert(s, PLAIN(target), drive);
 }
 {% endif %}

@@ -39,13 +39,13 @@ void {{ name }}_init({{ name }}_state *s, {{ name }}_real drive);
 
 /* Take one sample of the drive and return the displacement.
    A drive that is not finite counts as the one before. */
-{{ name }}_real {{ name }}_step({{ name }}_state *s, {{ name }}_real drive);
+{{ name }}_real {{ name }}_step({{ name }}_state *s, {{ name }}_real drive{{ takes }});
 {% else %}
 void {{ name }}_init({{ name }}_state *s, const {{ name }}_real drive[{{ drives }}]);
 
 /* Take one sample of the drives and fill in the displacements.
    A sample with a drive that is not finite counts as the one before. */
-void {{ name }}_step({{ name }}_state *s, const {{ name }}_real drive[{{ drives }}], {{ name }}_real displacement[{{ sensors }}]);
+void {{ name }}_step({{ name }}_state *s, const {{ name }}_real drive[{{ drives }}], {{ name }}_real displacement[{{ sensors }}]{{ takes }});
 {% endif %}
 
 {% if not inverse %}
@@ -53,26 +53,26 @@ void {{ name }}_step({{ name }}_state *s, const {{ name }}_real drive[{{ drives 
 {% endif %}
 {% if inverse and one_axis %}
 /* Start from rest at this target. */
-void {{ name }}_inverse_init({{ name }}_inverse_state *s, {{ name }}_real target);
+void {{ name }}_inverse_init({{ name }}_inverse_state *s, {{ name }}_real target{{ takes }});
 
 /* Instead, go on from a drive that it did not command, and that {{ name }}_step has followed.
    Return the target that holds the actuator where it is. */
-{{ name }}_real {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed);
+{{ name }}_real {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed{{ takes }});
 
 /* Take one sample of the wanted displacement and return the drive, which stays in the learnt range.
    A target that is not finite counts as the one before. */
-{{ name }}_real {{ name }}_inverse_step({{ name }}_inverse_state *s, {{ name }}_real target);
+{{ name }}_real {{ name }}_inverse_step({{ name }}_inverse_state *s, {{ name }}_real target{{ takes }});
 {% elif inverse %}
 /* Start from rest at these targets. */
-void {{ name }}_inverse_init({{ name }}_inverse_state *s, const {{ name }}_real target[{{ sensors }}]);
+void {{ name }}_inverse_init({{ name }}_inverse_state *s, const {{ name }}_real target[{{ sensors }}]{{ takes }});
 
 /* Instead, go on from drives that it did not command, and that {{ name }}_step has followed.
    Fill in the targets that hold the stage where it is. */
-void {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed, {{ name }}_real target[{{ sensors }}]);
+void {{ name }}_inverse_resume({{ name }}_inverse_state *s, const {{ name }}_state *followed, {{ name }}_real target[{{ sensors }}]{{ takes }});
 
 /* Take one sample of the wanted displacements and fill in the drives, which stay in their learnt ranges.
    A sample with a target that is not finite counts as the one before. */
-void {{ name }}_inverse_step({{ name }}_inverse_state *s, const {{ name }}_real target[{{ sensors }}], {{ name }}_real drive[{{ drives }}]);
+void {{ name }}_inverse_step({{ name }}_inverse_state *s, const {{ name }}_real target[{{ sensors }}], {{ name }}_real drive[{{ drives }}]{{ takes }});
 {% endif %}
 
 #ifdef __cplusplus

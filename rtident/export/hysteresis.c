@@ -12,6 +12,9 @@ typedef struct {
 {% if loop_creep %}
     {{ name }}_real behind[{{ CREEP_COUNT }}], behind_remainder[{{ CREEP_COUNT }}];
 {% endif %}
+{% if integrator %}
+    {{ name }}_real integral, integral_remainder;
+{% endif %}
 {% if amplifier %}
     {{ name }}_real amplified;
 {% endif %}
@@ -31,6 +34,7 @@ typedef struct {
     int turn_count, settled, knots;
     real first_knot, knots_per_drive;
     real alpha, longest_move; /* of the amplifier */
+    real integral_gain, integral_bias;
     const real *weights, *turns, *curves, *creep;
 } actuator;
 
@@ -127,6 +131,9 @@ static real slow_stroke(const actuator *a, const {{ name }}_actuator_state *s, r
 {% endif %}
     for (int i = 0; i < CREEPS; i++)
         v += (w[LOG_CREEP] + (i < QUICK_CREEPS ? w[LOG_CREEP + 1 + i] : 0)) * (1 - creep_shares[i]) * (s->creep[i] - u);
+{% if integrator %}
+    v += s->integral + (a->integral_gain * u + a->integral_bias);
+{% endif %}
     return v + w[START] * s->start;
 }
 
@@ -163,6 +170,9 @@ static real accept_drive(const actuator *a, {{ name }}_actuator_state *s, real u
 {% endif %}
 {% if amplifier %}
     s->amplified = u;
+{% endif %}
+{% if integrator %}
+    add_finely(&s->integral, &s->integral_remainder, a->integral_gain * u + a->integral_bias);
 {% endif %}
     s->loops = *next;
     for (int i = 0; i < CREEPS; i++) add_finely(s->creep + i, s->creep_remainder + i, creep_shares[i] * (u - s->creep[i]));
@@ -211,6 +221,9 @@ static real rest_actuator(const actuator *a, {{ name }}_actuator_state *s, real 
     for (int i = 0; i < LAGS; i++) s->lags[i] = u;
     for (int i = 0; i < TAPS; i++) s->taps[i] = u;
     s->start = u - origin;
+{% if integrator %}
+    s->integral = s->integral_remainder = 0;
+{% endif %}
 {% if amplifier %}
     s->amplified = u;
 {% endif %}

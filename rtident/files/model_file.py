@@ -17,7 +17,7 @@ from rtident.numerics.model.multi_axis import CoupledModel, PairedFilters
 
 _FORMAT = "rtident-model"
 _VERSION = 3
-_ONLY_IN_3 = {"tap_rate_hz", "amplifier", "creep", "sensor_curves", "conditions"}
+_ONLY_IN_3 = {"tap_rate_hz", "amplifier", "creep", "integrator", "steady_loop", "sensor_curves", "conditions"}
 _MAX_BYTES = 4 << 20
 
 
@@ -26,7 +26,7 @@ def model_content(model: Model) -> dict[str, Any]:
     content, plain = model.model_dump(), model.rate_hz is not None and isinstance(model, OneAxisModel)
     dynamics = content.get("coupling") or content.get("dynamics") or {}
     if (
-        any(_ONLY_IN_3 & part.keys() for part in [content, *content.get("actuators", ())])
+        any(_ONLY_IN_3 & {*part, *part.get("start", ())} for part in [content, *content.get("actuators", ())])
         or "friction" in dynamics
         or "large_signal" in content.get("dynamics", ())
         or dynamics.get("delay_samples", 0) > MAX_DELAY_SAMPLES

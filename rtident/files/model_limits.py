@@ -21,6 +21,7 @@ _PHYSICAL = {
     "trained_samples",
     "learning",
     "amplifier",
+    "conditions",
 }
 _DRIVE_VALUES = ("trained_range", "drive_range", "turns")
 

@@ -3,12 +3,13 @@
 Signals have the shape (samples, channels). With one drive and one sensor they have the shape (samples,).
 """
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from rtident.base.block import MAX_CHANNELS, Flags, Floats
+from rtident.base.block import MAX_CHANNELS, Flags, Floats, Range
 from rtident.base.settings import Ends, Section
 from rtident.numerics.scaling import MAX_INPUT, MAX_TARGET, Scaling
 from rtident.numerics.signals import Units
@@ -73,6 +74,9 @@ class AxesScaling(Section):
 
     drive_ranges: tuple[Ends, ...]
     measured_ranges: tuple[Ends, ...]
+
+    def with_measured_ranges(self, ranges: Sequence[Range]) -> "AxesScaling":
+        return AxesScaling(drive_ranges=self.drive_ranges, measured_ranges=tuple(ranges))
 
     def of(self, sensor: int, drive: int) -> Scaling:
         return Scaling(drive_range=self.drive_ranges[drive], measured_range=self.measured_ranges[sensor])

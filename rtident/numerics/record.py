@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rtident.base.block import Block, Flags, Floats, Range, as_columns
 from rtident.base.errors import InputError
 from rtident.numerics.axes import AnyScaling, Axes, AxesScaling
+from rtident.numerics.conditions import ConditionLog
 from rtident.numerics.scaling import Scaling, robust_range
 from rtident.numerics.signals import Units
 
@@ -33,6 +34,7 @@ class Record:
     axes: Axes | None = None  # None for one drive and one sensor
     # If given, the drive repeats with this period, and had done so for long before the first sample.
     period_samples: int | None = None
+    conditions: ConditionLog | None = None
 
     @property
     def clock_hz(self) -> float | None:

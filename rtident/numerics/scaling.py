@@ -1,6 +1,7 @@
 """Between physical units and the ranges in which the filter works."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,9 @@ class Scaling(Section):
     @property
     def measured_ranges(self) -> tuple[Range, ...]:
         return (self.measured_range,)
+
+    def with_measured_ranges(self, ranges: Sequence[Range]) -> "Scaling":
+        return Scaling(drive_range=self.drive_range, measured_range=ranges[0])
 
     def of(self, sensor: int, drive: int) -> "Scaling":
         return self

@@ -92,3 +92,7 @@ def tapped_line(weights: Floats, warp: float = 0.0) -> System:
 
 def lag(share: float, weight: float) -> System:
     return System(*np.reshape([1 - share, share, weight * (1 - share), weight * share], (4, 1, 1)))
+
+
+def running_sum(weight: float) -> System:
+    return System(*np.reshape([1.0, weight, 1.0, weight], (4, 1, 1)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -18,9 +19,11 @@ from rtident.files.choosing import Columns
 from rtident.files.records import open_records
 from rtident.files.selection import Selection
 from rtident.files.sides import Side, make_records
+from rtident.numerics.conditions import ConditionLog
 from rtident.numerics.model import Model
 from rtident.numerics.record import Record
 from rtident.numerics.signals import Units, as_channels, check_rate_hz
+from rtident.offline.conditions import with_condition_columns
 from rtident.offline.fitting import FitRequest, FitResult, run_fit
 from rtident.offline.one_clock import OneClock
 
@@ -40,6 +43,7 @@ def fit(
     settings: dict[str, Any] | None = None,
     drive_unit: str = "",
     measured_unit: str = "",
+    conditions: ArrayLike | None = None,
 ) -> FitResult:
     """Learn models of an actuator or a stage from one record.
 
@@ -53,6 +57,8 @@ def fit(
     warm_start: a model to go on from.
     settings: the keys of a model in a rig file, such as {"mu_w": 0.01}.
     drive_unit, measured_unit: names for the units, which the model keeps.
+    conditions: such as a temperature or a load, which scale the gain: (samples,) or (samples, conditions).
+        The model is then "hysteresis", and needs them to run. With `test`, use `fit_records`.
 
     The result's `models` has an entry for each kind, with the `model` itself, its `frozen` and `tracking`
     errors, and with `validate` or `test` a `verdict`. Bad input raises `InputError`.
@@ -62,6 +68,7 @@ def fit(
     return fit_records(
         [(drive, measured)], rate_hz, models=models, validate=validate, test=test, warm_start=warm_start,
         settings=settings, drive_unit=drive_unit, measured_unit=measured_unit,
+        conditions=None if conditions is None else [conditions],
     )  # fmt: skip
 
 
@@ -76,12 +83,14 @@ def fit_records(
     settings: dict[str, Any] | None = None,
     drive_unit: str = "",
     measured_unit: str = "",
+    conditions: Sequence[ArrayLike] | None = None,
 ) -> FitResult:
     """Learn models of an actuator from several records, each with its own sensor offset and start.
 
     records: a list of (drive, measured) pairs. `validate` holds back the end of each.
     rate_hz: one rate for all, or a list with one for each record. The model is for the highest, and so are
         any `test` records unless the list goes on with a rate for each of those.
+    conditions: a list, with those of each record and then of each test. A constant will do for a record.
 
     The other arguments and the result are those of `fit`.
     """
@@ -92,6 +101,9 @@ def fit_records(
         rates_hz = _rates_hz(rate_hz, len(records), len(test))
         learnt = _records(records, "records", rates_hz[: len(records)], units)
         tested = _records(test, "test", rates_hz[len(records) :], units)
+        if conditions is not None:
+            every = _with_conditions([*learnt, *tested], conditions)
+            learnt, tested = every[: len(learnt)], every[len(learnt) :]
         return fit_request(FitRequest(learnt, tested, models, validate, warm_start, settings))
 
 
@@ -108,6 +120,7 @@ def fit_file(
     clock: bool = True,
     warm_start: Model | None = None,
     settings: dict[str, Any] | None = None,
+    conditions: Columns = None,
     **reading: Any,
 ) -> FitResult:
     """Learn models of an actuator from files of any format, or from a run folder.
@@ -118,6 +131,7 @@ def fit_file(
     rate_hz: the sample rate, if the file does not give it.
     test: one or more other files to judge on.
     measured_file: where the measured signal is instead; one for each file, and then for each test file.
+    conditions: the columns of any, such as a temperature.
     clock: False for points that were measured one by one.
     reading: start_s, end_s, drive_scale, drive_unit, measured_scale, measured_unit, time, sheet, decimal,
         realisation and resample_hz, as the command's options.
@@ -128,6 +142,9 @@ def fit_file(
         paths, tests, responses = map(_paths, (path, test, measured_file))
         columns, selection = {"drive": drive, "measured": measured}, validate_settings(Selection, reading)
         each = open_records(paths + tests, responses, columns, rate_hz, selection, clock=bool(clock))
+        each = with_condition_columns(
+            each, paths + tests, conditions, rate_hz, selection, is_paired=bool(responses), clock=bool(clock)
+        )
         learnt, tested = [*chain(*each[: len(paths)])], [*chain(*each[len(paths) :])]
         return fit_request(FitRequest(learnt, tested, models, validate, warm_start, settings))
 
@@ -179,6 +196,27 @@ def _records(pairs: Pairs, argument: str, rates_hz: Sequence[float | None], unit
         except InputError as error:
             raise InputError(f"{name}: " * bool(name) + str(error)) from None
     return records
+
+
+def _with_conditions(records: list[Record], conditions: Sequence[ArrayLike]) -> list[Record]:
+    if not isinstance(conditions, list | tuple) or len(conditions) != len(records):
+        raise InputError(
+            f"each of the {len(records)} records and tests needs conditions. Give fit_records a list of them"
+        )
+    found = []
+    for record, values in zip(records, conditions, strict=True):
+        titles = [title for title in getattr(values, "columns", ()) if isinstance(title, str)]
+        is_constant = np.ndim(values) <= 1 and np.size(values) <= MAX_CHANNELS < record.samples
+        table = as_channels(np.tile(values, (record.samples, 1)) if is_constant else values, "conditions")
+        if len(table) != record.samples:
+            raise InputError(
+                f"conditions has {len(table):,} samples and the record {record.samples:,}. Give as many"
+            )
+        names = (
+            titles if len(titles) == table.shape[1] else [f"condition{n + 1}" for n in range(table.shape[1])]
+        )
+        found.append(replace(record, conditions=ConditionLog(tuple(names), np.arange(len(table)), table)))
+    return found
 
 
 def _side(values: Any, role: str, unit: str) -> Side:

@@ -19,6 +19,7 @@ from rtident.numerics.model import (
     Model,
     Predictor,
     check_history,
+    conditions_of,
     count_outside,
     describe_beyond_band,
     describe_outside,
@@ -80,6 +81,16 @@ def _shaped_for(model: Model, signal: Floats) -> Floats:
     return as_columns(signal) if isinstance(model, MultiAxisModel) else signal
 
 
+def check_condition_logs(model: Model, records: Sequence[Record]) -> None:
+    """The records hold the conditions that the model needs. A note says where they leave its range."""
+    for record in records if (needed := conditions_of(model)) else ():
+        assert needed
+        assert record.conditions
+        if len(record.conditions.names) != len(needed.each):
+            raise InputError(f"the model takes the conditions {needed.names}. Give --condition once for each")
+        records[0].notes.extend(needed.describe_outside(record.conditions.at(record.conditions.index)))
+
+
 def read_history(model: Model, records: Sequence[Record]) -> Floats:
     """Return the drive that a file holds, for the model to go on from."""
     if len(records) > 1:
@@ -113,12 +124,12 @@ def write_prediction(
     def parts() -> Iterator[_Rows]:
         nonlocal outside, unusable
         for number, record in enumerate(records):
-            predictor = Predictor(model)
-            if history is not None:
-                predictor.process(history)
+            predictor = Predictor(model, history)
             for piece in unbroken_pieces(record, model.scaling):
                 estimate = predictor.process(_shaped_for(model, piece.played_drive))[piece.stored]
                 given = piece.given_drive[piece.stored]
+                if record.conditions and (needed := conditions_of(model)):
+                    estimate = needed.applied(estimate, record.conditions.at(piece.index[piece.stored]))
                 estimate[~np.isfinite(estimate)] = np.nan
                 outside += count_outside(model, given)
                 unusable += int(np.isnan(estimate).sum())
@@ -148,7 +159,15 @@ def write_compensation(
         for number, record in enumerate(records):
             done, last = 0, np.empty((0, len(drives)))
             targets = (_shaped_for(model, one) for one in _unbroken(record.blocks(), "target"))
+            log, needed = record.conditions, conditions_of(model)
+            if log and needed:
+                pieces = zip(targets, record.blocks(), strict=True)
+                targets = (
+                    needed.removed(one, log.at(np.arange(b.first_sample, b.end_sample))) for one, b in pieces
+                )
             for target, found in compensate_pieces(model._chain(), targets, history):
+                if log and needed:
+                    target = needed.applied(target, log.at(done + np.arange(len(target))))
                 drive = as_columns(found)
                 low[:], high[:] = np.minimum(low, drive.min(axis=0)), np.maximum(high, drive.max(axis=0))
                 step[:] = np.maximum(step, abs(np.diff(drive, axis=0, prepend=last)).max(axis=0, initial=0))

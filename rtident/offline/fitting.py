@@ -1,7 +1,8 @@
 """Stored records, through the same estimators and the same conclusion as a live run."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -24,10 +25,11 @@ from rtident.numerics.conclusion import Findings, ScoredOn, SharedWork, conclude
 from rtident.numerics.judge.frequency_response import FrequencyResponse
 from rtident.numerics.judge.scoring import ScoredSegment
 from rtident.numerics.metrics import Errors
-from rtident.numerics.model import DEFAULT_KIND, KINDS, Model
+from rtident.numerics.model import DEFAULT_KIND, KINDS, ChainModel, Model
 from rtident.numerics.record import END, Part, Record, scaling_of
 from rtident.numerics.signals import Units
 from rtident.numerics.variety import varied_part
+from rtident.offline.conditions import at_reference, find_conditions
 from rtident.offline.consistency import common_signals
 from rtident.offline.glimpse import Glimpse
 from rtident.offline.tracking import Tracking, WindowWatcher
@@ -116,6 +118,10 @@ def run_fit(
 ) -> FitResult:
     """`watch` gets each model's running errors."""
     check_request(request)
+    if any(record.conditions for record in [*request.records, *request.tests]):
+        return _with_conditions(
+            request, partial(run_fit, keep_estimates=keep_estimates, progress=progress, watch=watch)
+        )
     records, run = request.records, request.run
     units, axes = common_signals([*records, *request.tests])
     splits = [split_index(record, request.validate) for record in records]
@@ -172,6 +178,41 @@ def run_fit(
         samples, samples - learnt_samples, records[0].clock_hz, sum(tracking.end_samples) - samples, fitted,
         tracking.events, notes, scored_on, len(records), len(request.tests),
     )  # fmt: skip
+
+
+def _with_conditions(request: FitRequest, run: Callable[[FitRequest], FitResult]) -> FitResult:
+    records, every = request.records, [*request.records, *request.tests]
+    if len({record.conditions and len(record.conditions.names) for record in every}) > 1:
+        raise InputError("every record and every test needs the same conditions")
+    learning = [Part(record, ((0, split_index(record, request.validate)),)) for record in records]
+    request = replace(request, names=request.names or ["hysteresis"])
+    blank, *others = _starting_models(request, *common_signals(every), learning, []).values()
+    if others or not isinstance(blank, ChainModel):
+        raise InputError("only a hysteresis model can learn conditions. Give --model hysteresis alone")
+    conditions = find_conditions(blank, learning)
+    corrected = [at_reference(record, conditions) for record in every]
+    result = run(replace(request, records=corrected[: len(records)], tests=corrected[len(records) :]))
+    ((name, fitted),) = result.models.items()
+    estimate = fitted.estimate
+    if len(estimate):
+        indices = [
+            [np.arange(block.first_sample, block.end_sample) for block in one.blocks()] for one in records
+        ]
+        tables = [
+            one.conditions.at(np.concatenate(at))
+            for one, at in zip(records, indices, strict=True)
+            if one.conditions
+        ]
+        estimate = conditions.applied(estimate, np.concatenate(tables))
+    result.models[name] = replace(
+        fitted, model=fitted.model.model_copy(update={"conditions": conditions}), estimate=estimate
+    )
+    result.notes.extend(
+        f"the gain changes by {100 * max(condition.gains, key=abs):+.3g} % for a unit of {condition.name}. "
+        f"The figures and plots are for {np.mean(condition.trained_range):.4g}"
+        for condition in conditions.each
+    )
+    return result
 
 
 def _stored_models(request: FitRequest, replayed: set[str], notes: list[str]) -> dict[str, Model]:

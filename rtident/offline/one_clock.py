@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtident.base.errors import InputError
 from rtident.base.progress import Progress
 from rtident.numerics.model import ChainModel
 from rtident.numerics.record import Part, scaling_of
@@ -24,6 +25,8 @@ class OneClock:
         check_request(request)
         self.request, self._clocked = request, on_fastest_clock(request.records, request.tests)
         self._learnt = self._clocked[: len(request.records)]
+        if self._clocked and any(record.conditions for record in request.records):
+            raise InputError("records with conditions must have one rate. Bring them to one with --resample")
         if self._clocked:
             self._timing = self._best_timing(progress)
             records = [one.record(self._timing) for one in self._clocked]

@@ -27,6 +27,7 @@ from rtident.numerics.model import (
     Taps,
     check_rate,
     check_units,
+    for_constant_conditions,
     is_same_rate,
 )
 from rtident.numerics.model.conversion import blank_parts
@@ -51,6 +52,7 @@ class ModelSettings(Section):
     drive_range: Ends | None = None
     measured_range: Ends | None = None
     warm_start: RigPath | None = None
+    conditions: tuple[float, ...] | None = None  # constants, for a warm start that needs some
 
     def stated(self, *parts: type[Section]) -> dict[str, Any]:
         return self.model_dump(
@@ -73,6 +75,10 @@ def starting_model(
     With several `axes`, a range in the settings holds for every channel.
     """
     warm_start = warm_start or (load_model(settings.warm_start) if settings.warm_start else None)
+    if warm_start:
+        warm_start = for_constant_conditions(warm_start, settings.conditions)
+    elif settings.conditions:
+        raise InputError("conditions: applies to a warm_start model only. Leave it out")
     kind = settings.kind or (name if name in KINDS else warm_start.kind if warm_start else DEFAULT_KIND)
     foreign = settings.stated(Structure, Learning) if kind == "hysteresis" else settings.stated(Memory)
     if rate_hz is None and settings.memory_s:

@@ -23,6 +23,7 @@ class CommandSettings(Section):
 class CompensationSettings(Section):
     model: RigPath
     learn: bool = False
+    conditions: tuple[float, ...] | None = None  # constants, for a model that needs some
 
 
 class Schedule(Section):

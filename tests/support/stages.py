@@ -8,6 +8,7 @@ from rtident.numerics.axes import Axes, AxesScaling
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.creep import Creep
+from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.sensor_curves import SensorCurves
 from rtident.numerics.model import HysteresisModel, Memory
 from rtident.numerics.model.coupling import Coupling, LargeSignal, SharedBranch
@@ -77,10 +78,13 @@ def one_axis_model(modes=(), *, rate_hz=10_000, delay_samples=0, slip=None):
 
 
 def with_every_block(model):
-    """The model behind amplifiers that slew at 20 kV/s, with creep on its loops, and with bow and run-out."""
+    """The model behind amplifiers that slew at 20 kV/s, with creep on its loops, a leak, bow and run-out."""
     chain = model._chain()
     amplifier, creep = Amplifier(bandwidth_hz=1500, slew_limit_per_s=2e4), Creep(weights=[0.02, *5 * [0.012]])
-    operators = [replace(block, amplifier=amplifier, creep=creep) for block in chain.operators]
+    leak = Integrator(gain_per_s=0.05, bias_per_s=0.001)
+    operators = [
+        replace(block, amplifier=amplifier, creep=creep, integrator=leak) for block in chain.operators
+    ]
     sizes = 0.02 * np.eye(len(chain.offsets)) + 0.01
     curves = SensorCurves.of(sizes[..., None] * np.linspace(-1, 1, 9) ** 2)
     return model._with_chain(replace(chain, operators=operators, curves=curves), model.trained_samples)

@@ -23,7 +23,7 @@ class ChainRls:
 
     def __init__(self, chain: Chain, memory_s: float | None, first_u: Floats) -> None:
         self.chain, self._paired, modes = chain, chain.paired_drives, chain.modes
-        is_rich = any(block.surface or block.amplifier or block.creep for block in chain.operators)
+        is_rich = any(block.surface or block.has_timed_blocks for block in chain.operators)
         self.corrects = bool(
             is_rich or not chain.is_linear_in_weights or modes.amplitudes or modes.offsets.any()
         )

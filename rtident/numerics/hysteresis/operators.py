@@ -11,6 +11,7 @@ from rtident.numerics import state_space
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import Amplifier, amplify, run_amplifier
 from rtident.numerics.hysteresis.creep import Creep, step_creep
+from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface, as_arrays, height
 from rtident.numerics.jit import inlined, kernel
@@ -18,15 +19,19 @@ from rtident.numerics.scaling import Scaling
 
 SLOW_RATE_HZ = 1000
 _SLOW_LOOPS = 4
-# The kernels' `options`: the creep's weights; and the amplifier's two steps, and whether there is creep.
-CREEP_ROW, AMPLIFIER_ROW, _HAS_CREEP = 0, 1, 2
+# The kernels' `options` have a row of the creep's weights, and a row of these numbers. Zeros are no block.
+_CREEP_ROW, _NUMBERS = range(2)
+_ALPHA, _LONGEST_MOVE, _HAS_CREEP, _INTEGRAL_GAIN, _INTEGRAL_BIAS = range(5)
 NO_OPTIONS = np.zeros((2, terms.CREEP_COUNT))
 _KEPT_CREEPS = 2  # in the linear form; slower ones hardly move in a second, and their poles would be almost 1
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """A weighted sum of the `terms` and any surface, behind any amplifier and before any creep."""
+    """A weighted sum of the `terms` and any surface, behind any amplifier and before any creep.
+
+    Any integrator adds to that.
+    """
 
     weights: Floats
     surface: Surface | None
@@ -37,6 +42,7 @@ class Operators:
     tap_rate_hz: float  # whose samples the fast terms count
     amplifier: Amplifier | None = None
     creep: Creep | None = None
+    integrator: Integrator | None = None
 
     @cached_property
     def arrays(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -44,17 +50,33 @@ class Operators:
         shares = terms.step_shares(self.rate_hz, self.tap_rate_hz, start_fades=False)
         options = NO_OPTIONS.copy()
         if self.amplifier:
-            options[AMPLIFIER_ROW, :2] = self.amplifier.steps(
-                self.rate_hz, float(np.ptp(self.scaling.drive_range))
-            )
+            options[_NUMBERS, [_ALPHA, _LONGEST_MOVE]] = self.amplifier_steps
         if self.creep:
-            options[CREEP_ROW], options[AMPLIFIER_ROW, _HAS_CREEP] = self.creep.weights, 1
+            options[_CREEP_ROW], options[_NUMBERS, _HAS_CREEP] = self.creep.weights, 1
+        if self.integrator:
+            options[_NUMBERS, [_INTEGRAL_GAIN, _INTEGRAL_BIAS]] = self.integrator_steps
         return shares, self.weights, *as_arrays(self.surface, self.scaling), options
+
+    @property
+    def amplifier_steps(self) -> tuple[float, float]:
+        """As `Amplifier.steps`. Without one, the drive is followed at once."""
+        span = float(np.ptp(self.scaling.drive_range))
+        return self.amplifier.steps(self.rate_hz, span) if self.amplifier else (1.0, np.inf)
+
+    @property
+    def integrator_steps(self) -> tuple[float, float]:
+        """Its gain and its bias, for one sample."""
+        own = self.integrator
+        return (own.gain_per_s / self.rate_hz, own.bias_per_s / self.rate_hz) if own else (0.0, 0.0)
+
+    @property
+    def has_timed_blocks(self) -> bool:
+        return bool(self.amplifier or self.creep or self.integrator)
 
     @property
     def moves(self) -> bool:
         """False for operators that have learnt nothing."""
-        return bool(self.surface or self.weights.any())
+        return bool(self.surface or self.integrator or self.weights.any())
 
     def state_at_rest(self, u: float) -> Floats:
         return self.start.state(u, self.scaling)
@@ -74,18 +96,26 @@ class Operators:
         """Return the operators whose output is this many times as large."""
         curves = tuple(map(tuple, (factor * self.arrays[2]).tolist()))
         surface = self.surface and self.surface.model_copy(update={"curves": curves})
-        return replace(self, weights=factor * self.weights, surface=surface)
+        return replace(
+            self,
+            weights=factor * self.weights,
+            surface=surface,
+            integrator=self.integrator and self.integrator.times(factor),
+        )
 
     def without_terms_from(self, first: int) -> Self:
-        """The amplifier goes too, and with the terms of creep so does the block of creep."""
+        """The amplifier goes too. With the terms of creep, so do the blocks of creep and the integrator."""
         weights = np.where(np.arange(terms.COUNT) < first, self.weights, 0.0)
         return replace(
-            self, weights=weights, amplifier=None, creep=self.creep if first > terms.LOG_CREEP else None
+            self,
+            weights=weights,
+            amplifier=None,
+            **({} if first > terms.LOG_CREEP else {"creep": None, "integrator": None}),
         )
 
     def amplified(self, u: Floats) -> Floats:
         """Return what the terms see of a drive that starts from rest."""
-        return run_amplifier(u, *self.arrays[4][AMPLIFIER_ROW, :2]) if self.amplifier else u
+        return run_amplifier(u, *self.amplifier_steps) if self.amplifier else u
 
     def amplifier_response(self, frequency_hz: Floats) -> Spectra:
         if not self.amplifier:
@@ -93,8 +123,13 @@ class Operators:
         return self.amplifier.response(frequency_hz, self.rate_hz)
 
     def slow_response(self, drive: Floats) -> Floats:
-        """Return the output without the fast terms for a drive in its own unit, sampled at 1 kHz."""
-        slow = replace(self.without_terms_from(terms.FAST), rate_hz=SLOW_RATE_HZ, tap_rate_hz=SLOW_RATE_HZ)
+        """Return the loops and their creep for a drive in its own unit, sampled at 1 kHz."""
+        slow = replace(
+            self.without_terms_from(terms.FAST),
+            rate_hz=SLOW_RATE_HZ,
+            tap_rate_hz=SLOW_RATE_HZ,
+            integrator=None,
+        )
         return slow.run_from_rest(self.scaling.normalise_drive(drive))
 
     @cached_property
@@ -120,7 +155,7 @@ class Operators:
         # Each of the remaining terms is a lagged drive less the drive itself.
         creeps = np.full(terms.CREEP_COUNT, weights[terms.LOG_CREEP])
         creeps[: terms.QUICK_CREEPS] += weights[terms.LOG_CREEP + 1 : terms.START]
-        creeps += slope * self.arrays[4][CREEP_ROW]
+        creeps += slope * self.arrays[4][_CREEP_ROW]
         lags, taps = np.split(weights[terms.FAST :], [terms.LAG_COUNT])
         direct = slope - creeps.sum() - lags.sum() - taps.sum()
         lag_shares = [*shares[terms.CREEP_ROW, :_KEPT_CREEPS], *shares[terms.FAST_ROW, : terms.LAG_COUNT]]
@@ -128,8 +163,9 @@ class Operators:
         line = state_space.tapped_line(
             np.append(direct, np.trim_zeros(taps, "b")), shares[terms.FAST_ROW, terms.WARP]
         )
-        system = state_space.summed([line, *(state_space.lag(*pair) for pair in lagging if pair[1])])
-        alpha = self.arrays[4][AMPLIFIER_ROW, 0]
+        parts = [line, *(state_space.lag(*pair) for pair in lagging if pair[1])]
+        parts += [state_space.running_sum(self.integrator_steps[0])] if self.integrator else []
+        system, (alpha, _) = state_space.summed(parts), self.amplifier_steps
         return state_space.in_series(state_space.lag(alpha, 1.0), system) if self.amplifier else system
 
 
@@ -138,18 +174,19 @@ def step_operators(
     u: float, state: Floats, shares: Floats, weights: Floats, curves: Floats, ends: Floats, options: Floats,
     row: Floats,
 ) -> float:  # fmt: skip
-    if options[AMPLIFIER_ROW, 0]:
-        u = amplify(u, state[terms.AMPLIFIED], options[AMPLIFIER_ROW, 0], options[AMPLIFIER_ROW, 1])
+    if options[_NUMBERS, _ALPHA]:
+        u = amplify(u, state[terms.AMPLIFIED], options[_NUMBERS, _ALPHA], options[_NUMBERS, _LONGEST_MOVE])
         state[terms.AMPLIFIED] = u
     terms.step(u, state, shares, row)
     output = height(u, state, curves, ends)
     for i in range(terms.LOG_CREEP):
         output += weights[i] * row[i]
-    if options[AMPLIFIER_ROW, _HAS_CREEP]:
-        output += step_creep(output, u, weights[terms.LINEAR], state, shares, options[CREEP_ROW])
+    if options[_NUMBERS, _HAS_CREEP]:
+        output += step_creep(output, u, weights[terms.LINEAR], state, shares, options[_CREEP_ROW])
     for i in range(terms.LOG_CREEP, terms.COUNT):
         output += weights[i] * row[i]
-    return output
+    state[terms.INTEGRAL] += options[_NUMBERS, _INTEGRAL_GAIN] * u + options[_NUMBERS, _INTEGRAL_BIAS]
+    return output + state[terms.INTEGRAL]
 
 
 @kernel

@@ -37,9 +37,9 @@ _CREEP = _BOUC_WEN + LENGTH_COUNT
 _LAGS = _CREEP + CREEP_COUNT
 _TAPS = _LAGS + LAG_COUNT
 _START = _TAPS + TAPS
-# Those of `creep.py` and `amplifier.py` follow. The last two are NaN until their block has run.
+# Those of the other blocks follow. The last two are NaN until their block has run.
 LOOP_CREEP = _START + CREEP_COUNT
-LAST_LOOPS, AMPLIFIED, STATES = range(LOOP_CREEP + CREEP_COUNT, LOOP_CREEP + CREEP_COUNT + 3)
+INTEGRAL, LAST_LOOPS, AMPLIFIED, STATES = range(LOOP_CREEP + CREEP_COUNT, LOOP_CREEP + CREEP_COUNT + 4)
 DRIVE_CREEP, CREEP_STATES, START_STATES = _CREEP, slice(_CREEP, _LAGS), slice(_START, LOOP_CREEP)
 
 # The rows of `step_shares`. The last has a share for each fast lag, and then the taps' warp.

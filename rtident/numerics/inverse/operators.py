@@ -8,7 +8,7 @@ from rtident.base.block import Floats
 from rtident.base.errors import InputError
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import amplify
-from rtident.numerics.hysteresis.operators import AMPLIFIER_ROW, Operators, step_operators
+from rtident.numerics.hysteresis.operators import Operators, step_operators
 from rtident.numerics.jit import kernel
 
 _RANGE_MARGIN = 0.02
@@ -16,7 +16,6 @@ _MAX_BACKWARDS = 0.01  # of all the travel
 _SLOPE_STEPS = 20
 _TOLERANCE = 1e-6
 _MAX_TRIALS = 100
-_IDEAL = np.array([1.0, np.inf])  # the steps of an amplifier that follows at once
 _LONGEST_STEP = 0.03  # of the drive range
 
 
@@ -73,7 +72,7 @@ class InverseOperators:
         self._state, u = operators.state_at_rest(u[0]), operators.amplified(u)
         self._u, self._amplifier = (
             u[-1],
-            operators.arrays[4][AMPLIFIER_ROW, :2] if operators.amplifier else _IDEAL,
+            np.array(operators.amplifier_steps),
         )
         self.lead_in_strokes = self._slow.run(u, self._state)
 

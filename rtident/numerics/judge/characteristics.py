@@ -46,6 +46,8 @@ def characterise(model: Model, excerpts: Excerpts, sensor: int) -> dict[str, flo
     quoted = _loop(model, period, sensor, drive) | {"loop_hz": model.rate_hz / period}
     if model.modes and _lies_above(u, model.rate_hz, model.modes[0].frequency_hz):  # so it shows no loop
         quoted = {}
+    if amplifier := chain.operators[drive].amplifier:
+        quoted["slew_limit_per_s"] = amplifier.slew_limit_per_s
     # The other figures and their uncertainties are those of operators before linear dynamics.
     if chain.friction or chain.modes.amplitudes or (has_one_frequency(u) and not chain.modes.lags):
         return quoted
@@ -92,18 +94,24 @@ def _timed(chain: Chain, excerpts: Excerpts, u: Floats, sensor: int, drive: int)
     weights, dynamics, linearised = problem.weights[drive], problem.modes, problem.linearised
     assert dynamics
 
-    def uncertainty(gradients: dict[Unknowns, Floats]) -> float:
-        """How far the figure would move without the priors, and its scatter then."""
+    def uncertainty(gradients: dict[Unknowns, Floats], present: float = 0.0) -> float:
+        """How far the figure would move from its `present` value without priors, and its scatter then."""
         gradient = np.zeros(len(linearised.values))
         for group, own in gradients.items():
             gradient[linearised.places[group]] = own
         scatter = np.sqrt(abs(gradient @ linearised.covariance @ gradient))
-        return float(abs(gradient @ linearised.values) + _DEVIATIONS * scatter)
+        return float(abs(gradient @ linearised.values - present) + _DEVIATIONS * scatter)
 
     found, path = {}, replace(modes, gains=modes.gains[:, :, [drive]][..., [sensor]])
     if np.ptp(samples.time_s) >= _SHORTEST_CREEP_S and rate_hz >= 20:
         creep, gradient = _creep(chain.operators[drive])
         unsure = uncertainty(dict(zip(weights.groups, weights.gradients(gradient), strict=True)))
+        if block := problem.creeps.get(drive):
+            gradient = 100 * -np.diff(np.exp(-np.array([[0.1], [1]]) / terms.CREEP_TIMES_S), axis=0)[0]
+            parts = block.gradients(gradient)
+            unsure = uncertainty(
+                dict(zip(block.groups, parts, strict=True)), np.concatenate(parts) @ block.present
+            )
         found["creep"] = "creep_percent_per_decade", "creep_uncertainty_percent", creep, unsure
     if path.gains.size == 2 and (gain := path.gains_at_rest.item()):
         delay = modes.delay_samples - path.gains[..., 1, :].item() / gain

@@ -61,6 +61,12 @@ def describe(units: Units, quoted: dict[str, float], mode_count: int = 1) -> lis
             value, uncertainty = quoted[key] * scale, quoted[uncertainty_key] * scale
             digits = max(0, -int(np.floor(np.log10(uncertainty / 2))))
             parts.append(f"{name} {value:.{digits}f} ± {uncertainty:.{digits}f} {suffix}")
+    if "slew_limit_per_s" in quoted:
+        parts.append(
+            f"the amplifier slews at up to {quoted['slew_limit_per_s']:,.4g} {units.drive}/s".replace(
+                " /s", " a second"
+            )
+        )
     sentence = "; ".join(parts)
     return [f"{sentence[0].upper()}{sentence[1:]}."]
 

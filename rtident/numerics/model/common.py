@@ -1,7 +1,7 @@
 """What every model can do, whatever its kind and its number of axes."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
@@ -14,6 +14,7 @@ from rtident.base.readable import Readable
 from rtident.base.settings import Section
 from rtident.numerics import state_space
 from rtident.numerics.axes import AxesScaling
+from rtident.numerics.conditions import Conditions
 from rtident.numerics.excitation import share_above
 from rtident.numerics.filters.kinds import FilterKind
 from rtident.numerics.hysteresis.chain import Chain
@@ -21,8 +22,9 @@ from rtident.numerics.hysteresis.rate import BAND_CYCLES
 from rtident.numerics.hysteresis.resonances import Mode
 from rtident.numerics.inverse.compensator import compensate_pieces
 from rtident.numerics.inverse.operators import check_monotonic
+from rtident.numerics.model.calibration import calibrated_curves
 from rtident.numerics.scaling import MAX_INPUT, Scaling
-from rtident.numerics.signals import Units, check_rate_hz, hold_last
+from rtident.numerics.signals import Units, as_signal, check_rate_hz, hold_last
 from rtident.numerics.stepping.stepper import Step, Stepper
 
 Kind = Literal[FilterKind, "hysteresis"]
@@ -58,6 +60,7 @@ class Model(Readable, Section, metaclass=_PlainHelp):
     trained_samples: how many samples it has learnt from.
     trained_range, drive_range: with one axis, the range of their drive.
     axes: with several, the names and units of the `drives` and the `sensors`.
+    conditions: of a hysteresis model, what it was learnt with and needs; or None.
     """
 
     kind: str
@@ -77,7 +80,12 @@ class Model(Readable, Section, metaclass=_PlainHelp):
         return self.rate_hz or _CLOCKLESS_RATE_HZ
 
     def predict(
-        self, drive: ArrayLike, rate_hz: float | None = None, *, history: ArrayLike | None = None
+        self,
+        drive: ArrayLike,
+        rate_hz: float | None = None,
+        *,
+        history: ArrayLike | None = None,
+        conditions: ArrayLike | None = None,
     ) -> Floats:
         """Return the displacement for each sample of a drive, starting from rest at its first value.
 
@@ -85,6 +93,7 @@ class Model(Readable, Section, metaclass=_PlainHelp):
             values outside the range that was learnt.
         rate_hz: the drive's sample rate, to have it checked against the model's. `at_rate` converts that.
         history: the drive that came just before, in the same form. The model then goes on from its end.
+        conditions: if it was learnt with some: (samples,) or (samples, conditions), or a constant each.
 
         The result is in `units.measured`, of the shape (samples,) or (samples, sensors).
         """
@@ -95,13 +104,17 @@ class Model(Readable, Section, metaclass=_PlainHelp):
             warnings.warn(describe_outside(self, outside), stacklevel=2)
         if note := describe_beyond_band(self, drive):
             warnings.warn(note, stacklevel=2)
-        predictor = Predictor(self)
-        if history is not None:
-            predictor.process(self._as_history(history))
-        return predictor.process(drive)
+        table = self._condition_table(conditions, len(drive))
+        estimate = Predictor(self, None if history is None else self._as_history(history)).process(drive)
+        return needed.applied(estimate, table) if (needed := conditions_of(self)) else estimate
 
     def compensate(
-        self, target: ArrayLike, rate_hz: float | None = None, *, history: ArrayLike | None = None
+        self,
+        target: ArrayLike,
+        rate_hz: float | None = None,
+        *,
+        history: ArrayLike | None = None,
+        conditions: ArrayLike | None = None,
     ) -> Floats:
         """Return the drive that gives each sample of a displacement, starting from rest at its first value.
 
@@ -109,6 +122,7 @@ class Model(Readable, Section, metaclass=_PlainHelp):
             target that is out of reach is refused.
         rate_hz: the target's sample rate, to have it checked against the model's. `at_rate` converts that.
         history: the drive that came just before, in `units.drive`. The result goes on from its end.
+        conditions: as for `predict`.
 
         The result is in `units.drive`, of the shape (samples,) or (samples, drives). Several axes are
         decoupled. With more sensors than drives it comes as near as it can by least squares, and with more
@@ -118,6 +132,8 @@ class Model(Readable, Section, metaclass=_PlainHelp):
             check_rate(self, check_rate_hz(rate_hz))
         with python_errors():
             chain, target = check_invertible(self)._chain(), self._as_target(target)
+            table, needed = self._condition_table(conditions, len(target)), conditions_of(self)
+            target = needed.removed(target, table) if needed else target
             pieces = compensate_pieces(
                 chain, [target], None if history is None else self._as_history(history)
             )
@@ -136,6 +152,47 @@ class Model(Readable, Section, metaclass=_PlainHelp):
         """
         rate_hz = check_rate_hz(rate_hz)
         return self if rate_hz == self.rate_hz else self._at_other_rate(rate_hz)
+
+    def at_conditions(self, conditions: ArrayLike) -> Self:
+        """Return the model for constant conditions, which needs none: for `stepper`, `linearise` or a rig.
+
+        conditions: a number for each that it was learnt with.
+        """
+        table, needed = self._condition_table(conditions, 1), conditions_of(self)
+        assert needed
+        ranges = needed.applied(np.transpose(self.scaling.measured_ranges), table).T.tolist()
+        return self.model_copy(
+            update={"scaling": self.scaling.with_measured_ranges(ranges), "conditions": None}
+        )
+
+    def calibrated(self, readings: ArrayLike, references: ArrayLike, sensor: int = 0) -> Self:
+        """Return the model whose displacement is that of a reference instrument, such as an interferometer.
+
+        readings, references: what the sensor and the reference gave at some positions, in `units.measured`.
+        sensor: with several, its place from 0.
+        """
+        if self.kind != "hysteresis":
+            raise InputError(
+                f"a model of the kind {self.kind} has no sensor's curve. Learn one with --model hysteresis"
+            )
+        sensors = len(self.scaling.measured_ranges)
+        if not (isinstance(sensor, int) and 0 <= sensor < sensors):
+            raise InputError(f"sensor must be a place from 0 to {sensors - 1}, not {sensor!r:.40}")
+        low, high = self.scaling.measured_ranges[sensor]
+        columns = (as_signal(readings, "readings"), as_signal(references, "references"))
+        curves = calibrated_curves(
+            self._chain().curves, sensors, sensor, *(2 * (c - low) / (high - low) - 1 for c in columns)
+        )
+        return self.model_copy(update={"sensor_curves": curves})
+
+    def _condition_table(self, conditions: ArrayLike | None, samples: int) -> Floats:
+        if not (needed := conditions_of(self)) or conditions is None:
+            check_conditions(self, given=conditions is not None)
+            return np.empty((samples, 0))
+        table = needed.as_table(conditions, samples)
+        for note in needed.describe_outside(table):
+            warnings.warn(note, stacklevel=3)
+        return table
 
     @property
     def modes(self) -> tuple[Mode, ...]:
@@ -156,6 +213,7 @@ class Model(Readable, Section, metaclass=_PlainHelp):
 
             s = model.linearise(); plant = control.ss(s.A, s.B, s.C, s.D, s.dt)
         """
+        check_conditions(self, given=False)
         from_drive = state_space.gain(np.diag(1 / np.ptp(self.scaling.drive_ranges, axis=1)))
         to_measured = state_space.gain(np.diag(np.atleast_1d(self.scaling.measured_half_span)))
         return state_space.as_state_space(
@@ -184,6 +242,7 @@ class Model(Readable, Section, metaclass=_PlainHelp):
 
     def stepper(self) -> Stepper:
         """Return an object whose `step(drive)` predicts one sample a call, for a loop of your own."""
+        check_conditions(self, given=False)
         return Stepper(self.scaling, self._step_from)
 
     def _step_from(self, first_u: Any) -> Step:
@@ -202,6 +261,10 @@ class Model(Readable, Section, metaclass=_PlainHelp):
     def _as_target(self, target: ArrayLike) -> Floats:
         raise NotImplementedError
 
+    def _start_on_loop(self, u: Floats) -> Callable[[Floats], Floats] | None:
+        """Like `_start_at`, if the model was learnt on steady loops and this is one too."""
+        return None
+
     def _start_at(self, first_u: Any) -> Callable[[Floats], Floats]:
         """A function that simulates the next piece, in normalised units."""
         raise NotImplementedError
@@ -210,9 +273,12 @@ class Model(Readable, Section, metaclass=_PlainHelp):
 class Predictor:
     """`Model.predict`, fed piece by piece. An unusable sample counts as the one before, and gives NaN."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._last_u = model, np.nan
+    def __init__(self, model: Model, history: Floats | None = None) -> None:
+        """Without a `history`, a first piece that is a whole closed loop may count as a steady one."""
+        self._model, self._last_u, self._is_fresh = model, np.nan, history is None
         self._simulate: Callable[[Floats], Floats] | None = None
+        if history is not None:
+            self.process(history)
 
     def process(self, drive: Floats) -> Floats:
         scaling = self._model.scaling
@@ -222,7 +288,8 @@ class Predictor:
             return estimate
         if not self._simulate:
             self._last_u = u[usable.argmax()]
-            self._simulate = self._model._start_at(self._last_u)
+            loop = self._is_fresh and usable.all() and self._model._start_on_loop(u)
+            self._simulate = loop or self._model._start_at(self._last_u)
         u = hold_last(u, self._last_u)
         self._last_u, estimate = u[-1], scaling.to_measured(self._simulate(u))
         estimate[~usable] = np.nan
@@ -243,6 +310,26 @@ def check_invertible(model: _AnyModel) -> _AnyModel:
                 "range where the sensor follows the motion"
             )
     return model
+
+
+def conditions_of(model: Model) -> Conditions | None:
+    return getattr(model, "conditions", None)
+
+
+def check_conditions(model: Model, *, given: bool) -> None:
+    if (needed := conditions_of(model)) and not given:
+        raise InputError(
+            f"the model's gain depends on {needed.names}. Give conditions= or use model.at_conditions() in "
+            "Python, --condition COL or --at-condition VALUE in a command, or conditions in a rig file"
+        )
+    if given and not needed:
+        raise InputError("the model was learnt without conditions. Leave them out, or learn one with them")
+
+
+def for_constant_conditions(model: _AnyModel, values: Sequence[float] | None) -> _AnyModel:
+    """Return a model that needs no conditions, or refuse."""
+    check_conditions(model, given=bool(values))
+    return model.at_conditions(values) if values else model
 
 
 def check_history(model: Model, drive: Floats) -> Floats:

@@ -32,6 +32,7 @@ def blank_chain(chain: Chain) -> Chain:
             surface=None,
             amplifier=None,
             creep=None,
+            integrator=None,
             drive_range=block.scaling.drive_range,
         )
         for block in chain.operators

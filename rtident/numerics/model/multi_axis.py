@@ -16,6 +16,7 @@ from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.creep import Creep
+from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
@@ -103,6 +104,7 @@ class Actuator(Section):
     trained_range: Range | None = None
     amplifier: Annotated[Amplifier | None, ONLY_IF_SET] = None
     creep: Annotated[Creep | None, ONLY_IF_SET] = None
+    integrator: Annotated[Integrator | None, ONLY_IF_SET] = None
 
 
 class CoupledModel(ChainModel, MultiAxisModel):
@@ -128,7 +130,7 @@ class CoupledModel(ChainModel, MultiAxisModel):
         operators = [
             Operators(
                 np.array(actuator.weights), actuator.surface, actuator.start, self.scaling.of(0, drive), ends,
-                rate_hz, self.tap_rate_hz or rate_hz, actuator.amplifier, actuator.creep,
+                rate_hz, self.tap_rate_hz or rate_hz, actuator.amplifier, actuator.creep, actuator.integrator,
             )
             for drive, (actuator, ends) in enumerate(zip(self.actuators, self.drive_ranges, strict=True))
         ]  # fmt: skip

@@ -17,6 +17,7 @@ from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.creep import Creep
+from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
@@ -109,6 +110,7 @@ class HysteresisModel(ChainModel, OneAxisModel):
     start: Start = Start()
     amplifier: Annotated[Amplifier | None, ONLY_IF_SET] = None
     creep: Annotated[Creep | None, ONLY_IF_SET] = None
+    integrator: Annotated[Integrator | None, ONLY_IF_SET] = None
 
     def _check_shapes(self) -> None:
         self._check_weight_count(terms.COUNT)
@@ -117,7 +119,7 @@ class HysteresisModel(ChainModel, OneAxisModel):
         rate_hz = self.step_rate_hz
         operators = Operators(
             np.array(self.weights), self.surface, self.start, self.scaling, self.drive_range,
-            rate_hz, self.tap_rate_hz or rate_hz, self.amplifier, self.creep,
+            rate_hz, self.tap_rate_hz or rate_hz, self.amplifier, self.creep, self.integrator,
         )  # fmt: skip
         return Chain(
             [operators], *self.dynamics.blocks(rate_hz), self.scaling, self.units, None, self.sensor_curves

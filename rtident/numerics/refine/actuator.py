@@ -1,4 +1,4 @@
-"""The choice of one drive's blocks around its hysteresis: an amplifier, and creep that follows the loops."""
+"""The choice of one drive's blocks around its hysteresis: an amplifier, creep, and an integrator."""
 
 from dataclasses import replace
 
@@ -7,12 +7,16 @@ import numpy as np
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.creep import LARGEST_WEIGHT, Creep
+from rtident.numerics.hysteresis.integrator import Integrator
+from rtident.numerics.model.dynamics import Dynamics
+from rtident.numerics.refine.dynamics import with_lone_branch
 from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import SETTLED, WORTH
+from rtident.numerics.refine.selection import SETTLED, UNBOUNDED_WORTH, WORTH
 from rtident.numerics.regression.residuals import robust_weights
 from rtident.numerics.solver.fit import Fit
 
 _LIMITED_SHARES = (0.003, 0.02, 0.08, 0.2, 0.4)  # of the drive's travel, which lies beyond each trial limit
+_FIRST_LAG_CYCLES, _FIRST_LAG_DAMPING = 0.005, 3.0
 _FIRST_BANDWIDTH = 0.3  # times the rate
 
 
@@ -51,10 +55,30 @@ def with_amplifier(search: Search, present: Fit, drive: int) -> Fit:
     return search.better("an amplifier with a slew limit", present, limited, drive)
 
 
+def with_integrator(search: Search, present: Fit, drive: int) -> Fit:
+    """Its bias takes the place of a drift. A free stage has a lag behind it, and a leak has loops."""
+    samples = search.samples
+    # Only an excerpt from the start of its record has a known integral.
+    if search.is_at_noise(present) or any(excerpt.state is not None for excerpt in samples.each):
+        return present
+    block = replace(present.chain.operators[drive], integrator=Integrator(gain_per_s=0, bias_per_s=0))
+    start = replace(present.with_operators(drive, block), drifts=False)
+    leaking = search.solver.polish(start, drive, steps=1)
+    best = search.better("an integrator", present, leaking, drive, UNBOUNDED_WORTH)
+    if leaking.errors_over(present) > 1 - UNBOUNDED_WORTH:
+        return best
+    lag = Dynamics(resonance_hz=_FIRST_LAG_CYCLES * block.rate_hz, damping_ratio=_FIRST_LAG_DAMPING)
+    free = with_lone_branch(leaking.with_basis(drive, straight=True, knots=0), lag)
+    free = search.solver.polish(free, drive, steps=20)
+    # Loops have many more numbers than a lag, so it is they that must earn their place.
+    free = search.better("a free stage", present, free, drive, UNBOUNDED_WORTH)
+    return best if free is present else search.better("loops in place of its lag", free, best, drive)
+
+
 def with_creep_on_loops(search: Search, present: Fit, drive: int) -> Fit:
     """It takes the place of the drive's own creep, and has no more numbers than that. So less is worth it."""
     block = present.chain.operators[drive]
-    if search.is_at_noise(present):
+    if block.integrator or search.is_at_noise(present):
         return present
     weights = np.full(terms.CREEP_COUNT, block.weights[terms.LOG_CREEP])
     weights[: terms.QUICK_CREEPS] += block.weights[terms.LOG_CREEP + 1 : terms.START]

@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtident.base.block import Floats
+from rtident.base.errors import InputError
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.model import ChainModel, Model
 from rtident.numerics.model.conversion import blank_chain, lone_mode
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.refine import dynamics
-from rtident.numerics.refine.actuator import with_amplifier, with_creep_on_loops
+from rtident.numerics.refine.actuator import with_amplifier, with_creep_on_loops, with_integrator
 from rtident.numerics.refine.amplitude import with_amplitude_levels, with_middle_level
 from rtident.numerics.refine.friction import with_friction
 from rtident.numerics.refine.operators import with_best_operators, with_quick_creep, with_tamest_weights
@@ -35,42 +37,57 @@ def fit_batch(
     adapted: ChainModel, excerpts: Excerpts, warm_start: Model | None, selection: Selection
 ) -> ChainModel:
     """Return the batch model; or the `adapted` one of the recursion, if there is too little to fit."""
-    chain = adapted._chain()
+    if not (best := _best_fit(adapted._chain(), excerpts, warm_start, selection)):
+        return adapted
+    model = adapted._with_chain(best.finished_chain(), excerpts.usable_samples)
+    return model.model_validate(model.model_dump())
+
+
+def condition_effects(blank: ChainModel, excerpts: Excerpts) -> Floats:
+    """Return what the excerpts' conditions do, normalised: (gain and offset, conditions, sensors)."""
+    if not (best := _best_fit(blank._chain(), excerpts, None, Selection())):
+        raise InputError("too few samples are usable to learn what the conditions do")
+    return best.condition_effects
+
+
+def _best_fit(chain: Chain, excerpts: Excerpts, warm_start: Model | None, selection: Selection) -> Fit | None:
     rows = np.min(sum(np.isfinite(excerpt.d).sum(axis=0) for excerpt in excerpts.each))
     if rows < _MIN_ROWS_PER_DRIVE * len(chain.operators):
-        return adapted
+        return None
     search = Search(Solver(Samples(excerpts, _CHOOSING_ROWS)), selection)
     if not search.samples.moving_drives:
-        return adapted
+        return None
     has_dynamics = excerpts.has_clock and len(search.samples.d) >= _MIN_ROWS_FOR_DYNAMICS
     max_modes = most_modes(excerpts.each) * has_dynamics
     best = search.for_each_drive(_plainest(search, chain), with_best_operators)
     if has_dynamics and not search.is_at_noise(best):
-        best = _with_dynamics(search, best, lone_mode(chain) or Dynamics(), max_modes)
+        best = search.for_each_drive(best, with_integrator)
+        if best.chain.modes.lags:  # it is a free stage, whose lag is all that its drift lets one see
+            max_modes = 0
+        else:
+            best = _with_dynamics(search, best, lone_mode(chain) or Dynamics(), max_modes)
     if best.chain.modes.rings and max_modes and not search.is_at_noise(best):
         best = _with_nonlinear_modes(search, best, max_modes)
     best = with_sensor_curves(search, best)
     if warm_start:
         best = _beside_warm_start(search, best, warm_start._chain(), max_modes)
-    if excerpts.has_clock:
+    if excerpts.has_clock and best.drifts:
         best = with_best_drift(search, best)
     best = search.for_each_drive(best, with_tamest_weights)
     final_rows = round(_FINAL_ROWS / np.sqrt(chain.modes.gains_at_rest.size))  # so that memory grows slowly
     if not search.samples.is_complete and final_rows > _CHOOSING_ROWS:
         search = Search(Solver(Samples(excerpts, final_rows)), selection)
-    best = (
-        search.solver.polish(best, steps=1, settled=FULLY_SETTLED)
-        if not best.bases[0].warm
-        else search.solver.solve(best)
-    )
-    model = adapted._with_chain(best.finished_chain(), excerpts.usable_samples)
-    return model.model_validate(model.model_dump())
+    # A warm start's dynamics may be more than these samples can show.
+    return search.solver.polish(best, steps=0 if best.bases[0].warm else 1, settled=FULLY_SETTLED)
 
 
 def _plainest(search: Search, chain: Chain) -> Fit:
     """Return the fit with no surface and no dynamics."""
+    # A drift could not be told from a condition that changes steadily.
     bases = (Basis((Start(),) * search.samples.record_count),) * len(chain.operators)
-    bare = dynamics.with_bare_drives(Fit(blank_chain(chain), bases))
+    bare = dynamics.with_bare_drives(
+        Fit(blank_chain(chain), bases, drifts=not search.samples.conditions.size)
+    )
     if len(chain.paired_drives) * len(bases) > 1:
         bare = dynamics.with_modes(
             bare, dynamics.modal_problem(search.samples, bare, static=True).first_fit()
@@ -120,7 +137,10 @@ def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
         return best
     moving = dynamics.with_settled_modes(search, moving, max_modes)
     moving = search.for_each_drive(moving, with_best_operators)
-    moving = dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)
+    if (weaker := dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)).errors_over(
+        moving
+    ) < 1 / SETTLED:
+        moving = weaker
     return search.solver.solve(with_middle_level(search, moving))
 
 

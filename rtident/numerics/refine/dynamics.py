@@ -11,7 +11,7 @@ from rtident.numerics.hysteresis.modes import Amplitudes, amplitude_shares
 from rtident.numerics.model.dynamics import MAX_DELAY_SAMPLES, Dynamics
 from rtident.numerics.refine.operators import with_fast_terms
 from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import SETTLED
+from rtident.numerics.refine.selection import SETTLED, WORTH
 from rtident.numerics.regression import one_mode
 from rtident.numerics.regression.excerpts import WINDOW_SAMPLES, learnt_places
 from rtident.numerics.regression.linear_fit import LinearFit, log_poles
@@ -31,7 +31,7 @@ def with_best_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: i
     # makes keeps its shape, and that of hysteresis does not.
     learnt = [excerpt.u[learnt_places(excerpt.d)] for excerpt in search.samples.each]
     if all(has_one_frequency(u[:, drive]) for u in learnt for drive in search.samples.moving_drives):
-        delayed = search.solver.polish(_with_lone_branch(static, _SLIGHT_DELAY))
+        delayed = search.solver.polish(with_lone_branch(static, _SLIGHT_DELAY))
         return delayed if delayed.errors_over(static) < SETTLED else static
     found, best = _strongest_mode(search, static, hint), static
     # A slow mode passes for a delay, so the delay alone gets its chance first.
@@ -41,12 +41,16 @@ def with_best_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: i
     for dynamics in dict.fromkeys([delay, found]):
         proposal = "a delay and one mode" if dynamics.resonance_hz else "a delay"
         lagging = _SLIGHT_DELAY if dynamics == Dynamics() else dynamics
-        best = search.better(proposal, best, search.solver.polish(_with_lone_branch(static, lagging)))
+        best = search.better(proposal, best, search.solver.polish(with_lone_branch(static, lagging)))
     best = search.for_each_drive(best, with_fast_terms)
     if max_modes < 1 or search.is_at_noise(best):
         return best
     many = _with_first_modes(search, best, max_modes)
-    many = search.for_each_drive(with_settled_modes(search, many, max_modes, rival=best), with_fast_terms)
+    many = with_settled_modes(search, many, max_modes, rival=best)
+    if search.samples.is_complete and best.chain.modes.rings and many.errors_over(best) > 1 - WORTH:
+        # A short record may still ring from its start, which only the solver allows for.
+        many = _with_modes_beside(search, best, max_modes)
+    many = search.for_each_drive(many, with_fast_terms)
     return search.better(f"{many.chain.modes.poles.shape[1] - 1} modes and lags, side by side", best, many)
 
 
@@ -88,8 +92,22 @@ def with_modes(fit: Fit, found: LinearFit, amplitudes: Amplitudes | None = None)
 def with_bare_drives(fit: Fit) -> Fit:
     operators = [replace(block, weights=STRAIGHT, surface=None) for block in fit.chain.operators]
     return replace(
-        fit.with_blocks(operators=operators), bases=tuple(replace(basis, fast=False) for basis in fit.bases)
+        fit.with_blocks(operators=operators),
+        bases=tuple(replace(basis, fast=False) for basis in fit.bases),
     )
+
+
+def _with_modes_beside(search: Search, lone: Fit, max_modes: int) -> Fit:
+    """Search from a lone mode on, in the samples less what their start and drift have added."""
+    samples, bare, each = search.samples, with_bare_drives(lone), []
+    plain = np.split(samples.estimate(lone) + lone.residual, np.cumsum([*map(len, samples.rows_at)])[:-1])
+    for excerpt, at, values in zip(samples.each, samples.rows_at, plain, strict=True):
+        each.append(replace(excerpt, u=2 * excerpt.u, d=np.full(excerpt.d.shape, np.nan)))
+        each[-1].d[at] = values
+    found = find_modes(
+        ModalProblem(each), max_modes, (lone.chain.modes.delay_samples, log_poles(lone.chain.modes))
+    )
+    return search.solver.polish(with_modes(bare, found), steps=8)
 
 
 def _with_first_modes(search: Search, fit: Fit, max_modes: int) -> Fit:
@@ -99,7 +117,7 @@ def _with_first_modes(search: Search, fit: Fit, max_modes: int) -> Fit:
     )
 
 
-def _with_lone_branch(static: Fit, dynamics: Dynamics) -> Fit:
+def with_lone_branch(static: Fit, dynamics: Dynamics) -> Fit:
     """Give every path these dynamics."""
     modes, (lone, _) = static.chain.modes, dynamics.blocks(static.chain.rate_hz)
     gains: Floats = lone.gains * modes.gains_at_rest[:, None]

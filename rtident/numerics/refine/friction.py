@@ -40,7 +40,7 @@ def with_friction(search: Search, linear: Fit, rival: Fit) -> Fit:
         return rival
     whole = Search(Solver(Samples(windows, 1 << 30)), search.selection)
     found = springs.with_equivalent_mode(whole.samples, whole.solver.polish(found, settled=FULLY_SETTLED))
-    found = replace(found, drifts=True)
+    found = replace(found, drifts=linear.drifts)
     # Where the spring is slack shows only in how the sliders start.
     best = search.solver.solve(springs.slack_at_zero(found))
     if (centred := search.solver.solve(found)).log_evidence > best.log_evidence + CLEAR_LOG_EVIDENCE:

@@ -6,16 +6,15 @@ import numpy as np
 
 from rtident.base.block import Floats
 from rtident.numerics.hysteresis import terms
-from rtident.numerics.hysteresis.start import Start
+from rtident.numerics.hysteresis.start import CLOSED_SHARE, Start, SteadyLoop, is_closed_loop, turns_of_loop
 from rtident.numerics.refine.search import Search
 from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE
 from rtident.numerics.regression.chain_errors import medians_of
-from rtident.numerics.regression.excerpts import Excerpt, learnt_places
+from rtident.numerics.regression.excerpts import Excerpt, Excerpts, learnt_places
 from rtident.numerics.regression.residuals import error_ratio
 from rtident.numerics.solver.fit import Fit
 
 _MAX_OWN_STARTS = 12  # more records than this share one start
-_MAX_CLOSED_STROKES, _CLOSED_SHARE = 6, 0.03
 _SMALL_SPREAD, _AGREEING = 0.1, 0.7  # of the records' offsets: over the error, and over that before
 _LARGEST_DRIFT = 1.5
 _LARGEST_CREEP = 0.1  # normalised: 5 % a decade
@@ -34,10 +33,19 @@ def with_best_starts(search: Search, present: Fit, drive: int) -> Fit:
         return present
     low, high = samples.excerpts.scaling.of(0, drive).to_drive(samples.ends[drive]).tolist()
 
+    closes = all(_closes(excerpt, lead, drive) for excerpt in firsts)
+    # From zero; never driven; in mid-cycle; and on each record's own steady loop.
+    options = [
+        [Start(turns=turns)] * samples.record_count
+        for turns in (None, (), (low, high, low), (high, low, high))
+    ]
+    if closes and len(firsts) == samples.record_count > 1:
+        options.append(_on_own_loops(samples.excerpts, drive))
+
     def likeliest(records: range) -> Fit:
         before, trials = present.bases[drive].starts, []
-        for turns in (None, (), (low, high, low), (high, low, high)):  # from zero; never driven; in mid-cycle
-            starts = tuple(Start(turns=turns) if n in records else old for n, old in enumerate(before))
+        for option in options:
+            starts = tuple(option[n] if n in records else old for n, old in enumerate(before))
             trials += [search.solver.solve(present, drive, starts=starts)] if starts != before else []
         return max(trials, key=lambda trial: trial.log_evidence)
 
@@ -45,7 +53,6 @@ def with_best_starts(search: Search, present: Fit, drive: int) -> Fit:
     # A free surface fits one cycle from a wrong start as well as from the right one, if with larger weights.
     # A loop that closes shows that it began in mid-cycle. Any other record must show its start by its error.
     likelier = best.log_evidence > present.log_evidence + CLEAR_LOG_EVIDENCE
-    closes = all(_closes(excerpt, lead, drive) for excerpt in firsts)
     if likelier and best.errors_over(present) < (1.05 if closes else _OTHER_START):
         present = best
     for excerpt in firsts if 1 < len(firsts) <= _MAX_OWN_STARTS else []:
@@ -99,11 +106,18 @@ def _all_from(fit: Fit, starts: list[Start]) -> Fit:
     return fit
 
 
+def _on_own_loops(excerpts: Excerpts, drive: int) -> list[Start]:
+    first_readings = excerpts.scaling.to_measured(np.array([excerpt.d[0] for excerpt in excerpts.each]))
+    zeroed = bool((abs(first_readings) < 1e-6 * excerpts.scaling.measured_half_span).all())
+    drives = (excerpts.scaling.of(0, drive).to_drive(excerpt.u[:, drive]) for excerpt in excerpts.each)
+    return [Start(turns=turns_of_loop(loop), steady_loop=SteadyLoop(zeroed=zeroed)) for loop in drives]
+
+
 def _closes(excerpt: Excerpt, sensor: int, drive: int) -> bool:
     """Whether it is a cycle or two that end where they began."""
-    rows = np.array([excerpt.u[:, drive], excerpt.d[:, sensor]])[:, np.isfinite(excerpt.d[:, sensor])]
-    few = rows.size and abs(np.diff(rows[0])).sum() < _MAX_CLOSED_STROKES * np.ptp(rows[0])
-    return bool(few and (abs(rows[:, -1] - rows[:, 0]) < _CLOSED_SHARE * np.ptp(rows, axis=1)).all())
+    known = np.isfinite(excerpt.d[:, sensor])
+    u, d = excerpt.u[known, drive], excerpt.d[known, sensor]
+    return is_closed_loop(u) and bool(abs(d[-1] - d[0]) < CLOSED_SHARE * np.ptp(d))
 
 
 def _shows_its_start(excerpt: Excerpt, drive: int) -> bool:

@@ -1,4 +1,4 @@
-"""The few numbers of one drive's amplifier and creep as unknowns. Their columns come from nudged runs."""
+"""The few numbers of one drive's amplifier, creep and integrator as unknowns, by nudged runs."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from rtident.base.block import Floats
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.creep import LARGEST_WEIGHT, Creep
+from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.linearised import Unknowns
@@ -17,6 +18,7 @@ _NUDGE = 1e-4
 _LONGEST_LOG_STEP, _HIGHEST_BANDWIDTH = 0.7, 2.0  # the second is times the rate
 # One weight for all decades, so that a short record tells the slow ones; and how far the quick ones differ.
 _CREEP_SHAPES = np.column_stack([np.ones(terms.CREEP_COUNT), np.eye(terms.CREEP_COUNT, terms.QUICK_CREEPS)])
+_INTEGRAL_STD = (1e3, 1e3)
 _COMMON_STD, _QUICK_STD = (0.02, 0.02), (1e-4, 0.004)
 
 
@@ -54,11 +56,34 @@ class CreepParameters:
         columns = [samples.estimate(fit.with_operators(drive, other)) - estimate for other in nudged]
         table = np.stack(columns, axis=-1) / _NUDGE
         self.groups = [Unknowns(table[..., :1], _COMMON_STD), Unknowns(table[..., 1:], _QUICK_STD)]
-        self.mean_output = -table @ np.linalg.lstsq(_CREEP_SHAPES, present)[0]
+        self.present = np.linalg.lstsq(_CREEP_SHAPES, present)[0]
+        self.mean_output = -table @ self.present
+
+    def gradients(self, gradient: Floats) -> list[Floats]:
+        """Turn a figure's gradient by the creep's weights into one for each group."""
+        return np.split(gradient @ _CREEP_SHAPES, [1])
 
     def applied(self, fit: Fit, values: list[Floats]) -> Fit:
         weights = np.clip(_CREEP_SHAPES @ np.concatenate(values), 0, LARGEST_WEIGHT)
         return fit.with_operators(self._drive, _with_weights(fit.chain.operators[self._drive], weights))
+
+
+class IntegratorParameters:
+    """Steps of its gain and its bias, in units of what moves the output by 1 over the longest record."""
+
+    def __init__(self, samples: Samples, fit: Fit, drive: int, estimate: Floats) -> None:
+        self._drive, self._unit = drive, 1 / (samples.time_s.max() or 1)
+        assert fit.chain.operators[drive].integrator
+        self._numbers = np.array(fit.chain.operators[drive].integrator_steps) * fit.chain.rate_hz
+        columns = [samples.estimate(self.applied(fit, [step])) - estimate for step in np.eye(2)]
+        self.groups, self.mean_output = [Unknowns(np.stack(columns, axis=-1), _INTEGRAL_STD)], np.zeros(1)
+
+    def applied(self, fit: Fit, values: list[Floats]) -> Fit:
+        gain, bias = (self._numbers + self._unit * values[0]).tolist()
+        block = replace(
+            fit.chain.operators[self._drive], integrator=Integrator(gain_per_s=gain, bias_per_s=bias)
+        )
+        return fit.with_operators(self._drive, block)
 
 
 def _with_weights(block: Operators, weights: Floats) -> Operators:

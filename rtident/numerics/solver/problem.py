@@ -8,7 +8,11 @@ import numpy as np
 
 from rtident.base.block import Floats
 from rtident.numerics.solver import bounds, nuisance
-from rtident.numerics.solver.actuator_parameters import AmplifierParameters, CreepParameters
+from rtident.numerics.solver.actuator_parameters import (
+    AmplifierParameters,
+    CreepParameters,
+    IntegratorParameters,
+)
 from rtident.numerics.solver.curve_parameters import CurveParameters
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.friction_parameters import FrictionParameters
@@ -44,6 +48,7 @@ class Problem:
         self.weights = {drive: WeightParameters(columns, fit, drive, curve_slopes) for drive in fit.drives}
         self.modes = ModeParameters(samples, fit) if with_dynamics else None
         self.friction = FrictionParameters(samples, fit) if with_dynamics and chain.friction else None
+        self.creeps: dict[int, CreepParameters] = {}
         self._blocks: list[Parameters] = [*self.weights.values(), *filter(None, [self.modes, self.friction])]
         if with_dynamics:
             self._blocks += self._actuator_blocks()
@@ -91,12 +96,16 @@ class Problem:
     def _actuator_blocks(self) -> list[Parameters]:
         fit, found = self._fit, list[Parameters]()
         blocks = {drive: fit.chain.operators[drive] for drive in fit.drives}
-        if any(block.amplifier or block.creep for block in blocks.values()):
+        if any(block.has_timed_blocks for block in blocks.values()):
             estimate = self._samples.estimate(fit)
             for drive, block in blocks.items():
                 found += [AmplifierParameters(self._samples, fit, drive, estimate)] if block.amplifier else []
-                found += [CreepParameters(self._samples, fit, drive, estimate)] if block.creep else []
-        return found
+                found += (
+                    [IntegratorParameters(self._samples, fit, drive, estimate)] if block.integrator else []
+                )
+                if block.creep:
+                    self.creeps[drive] = CreepParameters(self._samples, fit, drive, estimate)
+        return found + list(self.creeps.values())
 
     def _gain_at_rest(self, modes: ModeParameters, drive: int) -> Rows:
         """The operators and the gains could trade any factor, so each drive keeps one gain as it is."""

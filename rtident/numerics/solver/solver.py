@@ -76,7 +76,9 @@ class Solver:
     def _solve(self, fit: Fit, drives: tuple[int, ...]) -> Fit:
         chain = fit.chain
         given = [
-            (block.amplifier, block.creep) if drive in drives and chain.is_linear_in_weights else block
+            (block.amplifier, block.creep, block.integrator)
+            if drive in drives and chain.is_linear_in_weights
+            else block
             for drive, block in enumerate(chain.operators)
         ]
         key = drives, fit.bases, fit.drifts, chain.modes, chain.friction, chain.curves, *given
@@ -93,7 +95,5 @@ class Solver:
     def _has_more_to_fit(self, fit: Fit) -> bool:
         """Whether it has numbers beside the weights, and enough rows for them."""
         modes, most_gains = fit.chain.modes, max(len(self.samples.d) / _ROWS_PER_GAIN, 24)
-        has_more = (
-            modes.lags or modes.gains.size > 2 or any(b.amplifier or b.creep for b in fit.chain.operators)
-        )
+        has_more = modes.lags or modes.gains.size > 2 or any(b.has_timed_blocks for b in fit.chain.operators)
         return not fit.chain.is_linear_in_weights or (has_more and modes.gains[..., 0].size <= most_gains)

@@ -164,7 +164,9 @@ class WeightParameters:
             knots_range = block.scaling.to_drive(self._ends).tolist()
             surface = Surface(drive_range=knots_range, curves=curves.reshape(CURVES, -1).tolist())
         low, high = block.scaling.to_drive(self._learnt_ends).tolist()
-        start = max(self._basis.starts, key=self._basis.starts.count)
+        start = max(
+            self._basis.starts, key=lambda own: (self._basis.starts.count(own), np.ptp(own.turns or [0]))
+        )
         block = replace(block, weights=weights, surface=surface, start=start, drive_range=(low, high))
         return fit.with_operators(self._drive, block)
 

@@ -9,7 +9,7 @@ from rtident.base.errors import InputError
 from rtident.driver import DeviceInfo, WaveformDriver
 from rtident.files.model_file import load_model
 from rtident.numerics.axes import Axes
-from rtident.numerics.model import Model, check_invertible, check_rate, check_units
+from rtident.numerics.model import Model, check_invertible, check_rate, check_units, for_constant_conditions
 from rtident.numerics.signals import Units
 from rtident.output.program import Turn
 from rtident.output.shapes import Excitation
@@ -52,7 +52,7 @@ def make_playlist(rig: Rig, device: DeviceInfo, units: Units, samples: int | Non
     waveforms = waveforms_of(rig.excited, rig.excitations, device.rate_hz)
     if stated := rig.settings.compensation:
         try:
-            model = load_model(stated.model)
+            model = for_constant_conditions(load_model(stated.model), stated.conditions)
             drives = compensated(rig, model, waveforms, device.rate_hz, units, samples, learn=stated.learn)
         except InputError as error:
             raise InputError(f"compensation: {error}") from None
