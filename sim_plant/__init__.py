@@ -1,6 +1,16 @@
 """A simulated piezo rig: DAC, amplifier, Bouc-Wen or Preisach stack, modes, sensor, noise and ADC."""
 
-from sim_plant._parameters import Actuator, Amplifier, Change, Mode, Noise, PlantParameters, Sensor, Stage
+from sim_plant._parameters import (
+    Actuator,
+    Amplifier,
+    Change,
+    Mode,
+    Noise,
+    PlantParameters,
+    Sensor,
+    Stage,
+    Temperature,
+)
 from sim_plant._plant import Plant, Response
 
 __all__ = [
@@ -14,4 +24,5 @@ __all__ = [
     "Response",
     "Sensor",
     "Stage",
+    "Temperature",
 ]

@@ -24,6 +24,7 @@ ONE_AXIS = Stage(drives=1, sensors=1)
 
 # One equal lag per decade gives creep that is linear in log time.
 CREEP_TIMES_S = np.array([0.1, 1.0, 10.0, 100.0, 1000.0])
+_LEAKED = 3 + len(CREEP_TIMES_S)  # the place of that state; the loops' widening follows it
 _SUBSTEP_S = 25e-6
 _MAX_SUBSTEPS = 64
 _SLIP_STEP_RAD = 0.25  # of a mode's phase; only a linear spring is solved exactly over any step
@@ -53,7 +54,7 @@ class Dynamics:
         forces = np.zeros((stage.drives, self._chunk_samples, substeps + 1))
         # The kernels' arguments, for each stack and for each mode.
         self._stacks = [
-            (own, np.zeros(3 + len(CREEP_TIMES_S)), electrics, _material(one), _relay_table(one), creep_rates)
+            (own, np.zeros(_LEAKED + 2), electrics, _material(one), _relay_table(one), creep_rates)
             for own, one in zip(forces, actuators, strict=True)
         ]
         self._springs = [
@@ -87,7 +88,17 @@ class Dynamics:
 
 def _material(actuator: Actuator) -> Floats:
     return np.array(
-        [actuator.alpha, actuator.beta_per_v, actuator.gamma_per_v, actuator.creep_per_decade], float
+        [
+            actuator.alpha,
+            actuator.beta_per_v,
+            actuator.gamma_per_v,
+            actuator.creep_per_decade,
+            actuator.widening_per_decade,
+            actuator.saturation,
+            actuator.leak_per_s,
+            actuator.rated_v,
+        ],
+        float,
     )
 
 
@@ -157,6 +168,15 @@ def _preisach(h: float, voltage: float, change_v: float, alpha: float, relays: F
 
 
 @njit(cache=True, inline="always")
+def _saturated(strain_v: float, saturation: float, rated_v: float) -> float:
+    """An S-shaped curve through the origin, whose slope is lower by this share at both ends of the range."""
+    if not saturation:
+        return strain_v
+    width_v = rated_v / 2 / math.atanh(math.sqrt(saturation))
+    return width_v * (math.tanh((strain_v - rated_v / 2) / width_v) + math.sqrt(saturation))
+
+
+@njit(cache=True, inline="always")
 def _dahl(held: float, travel: float, slip_v: float) -> float:
     """The stretch that a slipping spring holds after a travel in one direction, solved exactly."""
     return held + (held - math.copysign(slip_v, travel)) * math.expm1(-abs(travel) / slip_v)
@@ -170,20 +190,30 @@ def _strain(
     """Move one amplifier and its stack through these samples. Each target becomes the voltage reached."""
     step_s, lag_s, slew, decay = amplifier[0], amplifier[1], amplifier[2], amplifier[3]
     alpha, beta, gamma, creep_gain = material[0], material[1], material[2], material[3]
+    widening, saturation, leak, rated_v = material[4], material[5], material[6], material[7]
     voltage, h, creep, substeps = state[0], state[1], state[2], forces.shape[1] - 1
     for i in range(len(voltage_v)):
-        forces[i, 0], target, mean_strain = voltage - h + creep, voltage_v[i, drive], 0.0
+        target, mean_strain, sample_s = voltage_v[i, drive], 0.0, step_s * substeps
+        forces[i, 0] = _saturated(voltage - h - state[_LEAKED + 1], saturation, rated_v) + creep
+        # The hysteresis is larger by this share while it moves. It takes a twentieth of the range to build.
+        excess = widening * math.log10(1 + abs(target - voltage) / sample_s / rated_v) if widening else 0.0
         for step in range(substeps):
             next_voltage = _amplify(voltage, target, step_s, lag_s, slew, decay)
             if len(relays):
                 h = _preisach(h, next_voltage, next_voltage - voltage, alpha, relays)
             else:
                 h = _bouc_wen(h, next_voltage - voltage, alpha, beta, gamma)
+            if widening:
+                state[_LEAKED + 1] += (excess * h - state[_LEAKED + 1]) * min(
+                    abs(next_voltage - voltage) * 20 / rated_v, 1
+                )
             voltage = next_voltage
-            forces[i, step + 1] = voltage - h + creep
-            mean_strain += voltage - h
+            strain = _saturated(voltage - h - state[_LEAKED + 1], saturation, rated_v)
+            forces[i, step + 1] = strain + creep
+            mean_strain += strain
         mean_strain *= 1 / substeps
-        creep = 0.0
+        state[_LEAKED] += leak * voltage * sample_s
+        creep = state[_LEAKED]
         for k in range(len(CREEP_TIMES_S)):
             state[3 + k] += creep_rates[k] * (mean_strain - state[3 + k])
             creep += creep_gain * state[3 + k]

@@ -53,6 +53,9 @@ class Actuator:
     creep_per_decade: the share of a step that is added with each tenfold time.
     resonance_hz, damping_ratio: of its one mode.
     modes: if given, in place of that one.
+    widening_per_decade: the share by which loops widen with each tenfold speed, from rated_v a second on.
+    saturation: from 0 to 0.5, how much of its slope the stack has lost at 0 V and at the rated voltage.
+    leak_per_s: the share of the voltage that adds to the displacement each second, as a leak does.
     """
 
     hysteresis: Literal["bouc-wen", "preisach"] = "bouc-wen"
@@ -66,13 +69,18 @@ class Actuator:
     resonance_hz: float = 2000.0
     damping_ratio: float = 0.1
     modes: tuple[Mode, ...] = ()
+    widening_per_decade: float = 0.0
+    saturation: float = 0.0
+    leak_per_s: float = 0.0
 
     def __post_init__(self) -> None:
         if self.hysteresis not in ("bouc-wen", "preisach"):
             raise ValueError(f'hysteresis must be "bouc-wen" or "preisach", not {self.hysteresis!r}')
         _require(self, "stroke_um rated_v capacitance_uf resonance_hz", _TINY)
         _require(self, "alpha", 0, 0.9)
-        _require(self, "beta_per_v creep_per_decade", 0, 0.2)
+        _require(self, "beta_per_v creep_per_decade widening_per_decade", 0, 0.2)
+        _require(self, "saturation", 0, 0.5)
+        _require(self, "leak_per_s", 0, 1000)
         # Beyond these bounds the Bouc-Wen state is not bounded or the loop runs backwards.
         _require(self, "gamma_per_v", -self.beta_per_v, self.beta_per_v)
         _require(self, "damping_ratio", _TINY, 0.99)
@@ -113,6 +121,7 @@ class Sensor:
     sensitivity_v_per_um, offset_v: sensor volts = sensitivity * micrometres + offset.
     delay_samples: by which the reading lags the displacement.
     adc_bits, adc_range_v: the ADC's resolution, over plus and minus this range.
+    bow: how far the reading lies above a straight line in the middle of the stroke, as a share of it.
     """
 
     sensitivity_v_per_um: float = 0.008  # paper
@@ -120,21 +129,24 @@ class Sensor:
     delay_samples: int = 0
     adc_bits: int = 16  # paper
     adc_range_v: float = 10.0
+    bow: float = 0.0
 
     def __post_init__(self) -> None:
         _require(self, "sensitivity_v_per_um adc_range_v", _TINY)
         _require(self, "offset_v")
         _require(self, "delay_samples", 0, 1000)
+        _require(self, "bow", -0.1, 0.1)
         _require(self, "adc_bits", 2, 48)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
-    """Sensor noise. The three kinds add up.
+    """Sensor noise. The four kinds add up.
 
     gaussian_um: a standard deviation.
     stable_alpha, stable_scale_um: the exponent and the scale of symmetric alpha-stable noise.
     spike_probability, spike_um: the chance of a spike on each sample, and its size, of either sign.
+    hum_um, hum_hz: the amplitude and the frequency of mains hum.
     """
 
     gaussian_um: float = 0.02
@@ -142,9 +154,11 @@ class Noise:
     stable_scale_um: float = 0.0
     spike_probability: float = 0.0
     spike_um: float = 20.0
+    hum_um: float = 0.0
+    hum_hz: float = 50.0
 
     def __post_init__(self) -> None:
-        _require(self, "gaussian_um stable_scale_um spike_um", 0)
+        _require(self, "gaussian_um stable_scale_um spike_um hum_um hum_hz", 0)
         _require(self, "stable_alpha", 0.1, 2)
         _require(self, "spike_probability", 0, 1)
 
@@ -167,10 +181,29 @@ class Change:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Temperature:
+    """The stack's temperature, which begins at `celsius` and swings about it.
+
+    swing_k, period_s: the amplitude and the period of that sine.
+    gain_per_k: the share by which the displacement grows with each kelvin above 22 degrees.
+    """
+
+    celsius: float = 22.0
+    swing_k: float = 0.0
+    period_s: float = 600.0
+    gain_per_k: float = 0.0
+
+    def __post_init__(self) -> None:
+        _require(self, "celsius swing_k", -273, 1000)
+        _require(self, "period_s", _TINY)
+        _require(self, "gain_per_k", -0.1, 0.1)
+
+
+@dataclass(frozen=True, kw_only=True)
 class PlantParameters:
     """Everything about the rig but its sample rate and seed.
 
-    actuator, amplifier, sensor, noise: its parts.
+    actuator, amplifier, sensor, noise, temperature: its parts.
     changes: steps and drifts in its gain and offset.
     """
 
@@ -179,6 +212,7 @@ class PlantParameters:
     sensor: Sensor = field(default_factory=Sensor)
     noise: Noise = field(default_factory=Noise)
     changes: tuple[Change, ...] = ()
+    temperature: Temperature = field(default_factory=Temperature)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,6 +224,7 @@ class Stage:
     axis_ratio: of each further drive's alpha and frequencies to those of the one before.
     paired_drives: for each sensor a drive's place, from 0; by default the drive of its number, or the last.
     gains: any other gains at rest, with a row for each sensor.
+    runout_um: how far each axis swerves, on a parabola, when the axis before it crosses its stroke.
     """
 
     drives: int = 2
@@ -198,10 +233,12 @@ class Stage:
     axis_ratio: float = 0.85
     paired_drives: tuple[int, ...] = ()
     gains: tuple[tuple[float, ...], ...] = ()
+    runout_um: float = 0.0
 
     def __post_init__(self) -> None:
         _require(self, "drives sensors", 1, _MAX_CHANNELS)
         _require(self, "coupling", -1, 1)
+        _require(self, "runout_um")
         _require(self, "axis_ratio", 0.5, 1)
         paired = self.paired_drives
         if paired and (len(paired) != self.sensors or not set(paired) <= set(range(self.drives))):

@@ -1,7 +1,7 @@
 """The whole rig, sample by sample."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from sim_plant._dynamics import ONE_AXIS, Dynamics, Floats, njit
 from sim_plant._noise import NoiseSource
 from sim_plant._parameters import Actuator, Amplifier, Mode, PlantParameters, Stage
+
+_ROOM_CELSIUS = 22.0
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Response:
     sensor_v: the volts that the ADC reads.
     measured_um: those in micrometres.
     railed: true where the ADC is at an end of its range.
+    celsius: the stack's temperature, always of the shape (samples,).
 
     Each has the shape (samples,), or for a stage (samples, channels).
     """
@@ -29,6 +32,7 @@ class Response:
     sensor_v: Floats
     measured_um: Floats
     railed: NDArray[np.bool_]
+    celsius: Floats = field(default_factory=lambda: np.empty(0))
 
 
 class Plant:
@@ -79,11 +83,27 @@ class Plant:
         dac_v: volts of the shape (samples,), or for a stage (samples, drives).
         """
         amplifier, sensor = self.parameters.amplifier, self.parameters.sensor
+        actuator, noise, temperature = (
+            self.parameters.actuator,
+            self.parameters.noise,
+            self.parameters.temperature,
+        )
         self._check_drive(dac_v := np.array(dac_v, np.float64, order="C"))
         output_v, _ = _convert(dac_v, amplifier.dac_bits, float(amplifier.dac_range_v))
         actuator_v, position_v = self._dynamics.advance(output_v * amplifier.gain + amplifier.offset_v)
+        time_s = (self._samples + np.arange(len(dac_v))) / self.rate_hz
+        celsius = temperature.celsius + temperature.swing_k * np.sin(
+            2 * np.pi * time_s / temperature.period_s
+        )
         true_um = self._apply_changes(position_v * self._um_per_v)
-        sensed_um = self._delay(true_um) + self._noise.draw_um(true_um.shape)
+        if temperature.gain_per_k:
+            true_um = (true_um.T * (1 + temperature.gain_per_k * (celsius - _ROOM_CELSIUS))).T
+        if self.stage and self.stage.runout_um:
+            true_um[:, 1:] += self.stage.runout_um * self._arch(true_um[:, :-1])
+        seen_um = true_um + sensor.bow * actuator.stroke_um * self._arch(true_um) if sensor.bow else true_um
+        sensed_um = self._delay(seen_um) + self._noise.draw_um(true_um.shape)
+        if noise.hum_um:
+            sensed_um = (sensed_um.T + noise.hum_um * np.sin(2 * np.pi * noise.hum_hz * time_s)).T
         sensor_v, railed = _convert(
             sensed_um * sensor.sensitivity_v_per_um + sensor.offset_v,
             sensor.adc_bits,
@@ -91,7 +111,12 @@ class Plant:
         )
         self._samples += len(dac_v)
         measured_um = (sensor_v - sensor.offset_v) / sensor.sensitivity_v_per_um
-        return Response(actuator_v, true_um, sensor_v, measured_um, railed)
+        return Response(actuator_v, true_um, sensor_v, measured_um, railed, celsius)
+
+    def _arch(self, position_um: Floats) -> Floats:
+        """A parabola that is 0 at both ends of the stroke, and 1 in the middle."""
+        share = position_um / self.parameters.actuator.stroke_um
+        return 4 * share * (1 - share)
 
     def _check_drive(self, drive: Floats) -> None:
         stage = self.stage
@@ -134,5 +159,7 @@ def _calibrate_um_per_v(actuator: Actuator) -> float:
     """The scale at which the settled loop of a full-range 1 Hz sine spans the stroke."""
     period = 500
     drive_v = actuator.rated_v / 2 * (1 - np.cos(2 * np.pi * np.arange(4 * period) / period))
-    _, position_v = Dynamics(actuator, Amplifier(current_limit_ma=1e9), period).advance(drive_v)
+    _, position_v = Dynamics(
+        replace(actuator, leak_per_s=0), Amplifier(current_limit_ma=1e9), period
+    ).advance(drive_v)
     return actuator.stroke_um / float(np.ptp(position_v[-period:]))

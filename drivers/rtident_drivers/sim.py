@@ -19,6 +19,7 @@ class StageSettings(Section):
     coupling: float = Stage.coupling
     axis_ratio: float = Stage.axis_ratio
     gains: tuple[tuple[float, ...], ...] = ()
+    runout_um: float = 0.0
 
 
 class SimSettings(Section):

@@ -109,7 +109,7 @@ def run(
 def init(
     rig: RigFile,
     driver: Annotated[
-        str, typer.Option(metavar="KIND", help="sim, replay, ni, serial, dataq, text or visa.")
+        str, typer.Option(metavar="KIND", help="sim, sim-stage, replay, ni, serial, dataq, text or visa.")
     ] = "sim",
     axes: Annotated[
         str, typer.Option(metavar="N|NAMES", help="How many axes, or their names, as in tip,tilt.")

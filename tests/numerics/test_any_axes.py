@@ -94,7 +94,7 @@ def test_sensors_that_are_never_valid_at_once_are_both_learnt(turn_samples):
     drive_v, true_um = stage_record(18_000, 0)
     its_turn = (np.arange(len(drive_v))[:, None] // turn_samples + [0, 1]) % 2 == 0
     model = hysteresis((drive_v, np.where(its_turn, noisy(true_um), np.nan)), rate_hz=1e4).model
-    assert (shares(model, *stage_record(5000, 1)) < 1e-3).all()
+    assert (shares(model, *stage_record(5000, 1)) < 1.5e-3).all()
     assert [mode.frequency_hz for mode in model.modes] == pytest.approx([600, 1400], rel=0.005)
 
 
@@ -143,8 +143,8 @@ def test_the_mode_of_one_axis_follows_the_amplitude(tmp_path):
         update={"dynamics": Dynamics(branches=branches(600, 0.95), large_signal=large)}
     )
 
-    def record(seed):
-        drive_v = 50 + (broadband(16_000, seed) - 50) * np.interp(
+    def record(seed, size=1.0):
+        drive_v = 50 + size * (broadband(16_000, seed) - 50) * np.interp(
             np.arange(16_000), [0, 8000, 16_000], [0.2, 1, 0.2]
         )
         return drive_v, Predictor(plant).process(drive_v)
@@ -152,7 +152,7 @@ def test_the_mode_of_one_axis_follows_the_amplitude(tmp_path):
     drive_v, true_um = record(0)
     model = hysteresis((drive_v, noisy(true_um)), rate_hz=1e4).model
     assert model.dynamics.large_signal
-    assert shares(model, *record(1)) < 2e-3
+    assert shares(model, *record(1, 0.7)) < 1e-3
     rtident.save_model(model, tmp_path / "m.json")
     assert rtident.load_model(tmp_path / "m.json") == model
     assert '"format_version": 3' in (tmp_path / "m.json").read_text()

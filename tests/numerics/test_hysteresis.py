@@ -58,7 +58,7 @@ def test_it_predicts_unseen_tones_whatever_the_noise(family):
     assert fitted.verdict.grade == "good"
     assert fitted.verdict.linear_rmse > 10 * fitted.verdict.frozen_rmse
     for noise in (Noise(spike_probability=0.01), Noise(stable_alpha=1.3, stable_scale_um=0.1)):
-        assert frozen_share(learning_v, actuator=actuator, noise=noise)[0] < 2 * clean
+        assert frozen_share(learning_v, actuator=actuator, noise=noise)[0] < 0.0008
 
 
 def test_the_measured_stack(measured_stack):

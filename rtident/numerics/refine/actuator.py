@@ -11,7 +11,7 @@ from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.refine.dynamics import with_lone_branch
 from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import SETTLED, UNBOUNDED_WORTH, WORTH
+from rtident.numerics.refine.selection import UNBOUNDED_WORTH, WORTH
 from rtident.numerics.regression.residuals import robust_weights
 from rtident.numerics.solver.fit import Fit
 
@@ -84,5 +84,4 @@ def with_creep_on_loops(search: Search, present: Fit, drive: int) -> Fit:
     weights[: terms.QUICK_CREEPS] += block.weights[terms.LOG_CREEP + 1 : terms.START]
     weights = np.clip(weights / (block.slow_gain or 1), 0, LARGEST_WEIGHT)
     creeping = present.with_operators(drive, replace(block, creep=Creep(weights=weights.tolist())))
-    creeping = search.solver.polish(creeping, drive)
-    return search.better("creep that acts on the hysteretic motion", present, creeping, drive, 1 - SETTLED)
+    return search.tried("creep that acts on the hysteretic motion", present, creeping, drive, WORTH / 2)

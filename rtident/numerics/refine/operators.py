@@ -27,9 +27,7 @@ def with_best_operators(search: Search, present: Fit, drive: int) -> Fit:
 
 
 def with_fast_terms(search: Search, present: Fit, drive: int) -> Fit:
-    return search.better(
-        "the fast terms", present, search.solver.polish(present.with_basis(drive, fast=True), drive), drive
-    )
+    return search.tried("the fast terms", present, present.with_basis(drive, fast=True), drive)
 
 
 def with_quick_creep(search: Search, present: Fit, drive: int) -> Fit:

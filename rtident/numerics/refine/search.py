@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtident.numerics.refine.selection import WORTH, Selection
+from rtident.numerics.regression.residuals import error_ratio
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.samples import Samples
 from rtident.numerics.solver.solver import Solver
@@ -31,6 +32,15 @@ class Search:
         selection = self.selection.about(axes.drives[drive].name) if names_drive else self.selection  # type: ignore[index,union-attr]
         taken = selection.takes(proposal, self.solver.held_out(present), self.solver.held_out(richer), worth)
         return richer if taken else present
+
+    def tried(
+        self, proposal: str, present: Fit, start: Fit, drive: int | None = None, worth: float = WORTH
+    ) -> Fit:
+        """Like `better` for the polished `start`. That is spared if its first step promises little."""
+        richer = self.solver.solve(start, drive)
+        if error_ratio(self.solver.held_out(richer), self.solver.held_out(present)) < 1 - worth / 2:
+            richer = self.solver.polish(richer, drive, steps=6)
+        return self.better(proposal, present, richer, drive, worth)
 
     def drives(self, fit: Fit) -> list[int]:
         """Return those that move. The strongest comes first, because its errors would swamp a weak one."""

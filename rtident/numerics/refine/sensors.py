@@ -15,4 +15,4 @@ def with_sensor_curves(search: Search, present: Fit) -> Fit:
     straight = Fit(present.finished_chain(), present.bases, present.drifts).with_blocks(
         curves=SensorCurves.of(np.zeros((sensors, sensors, KNOTS)))
     )
-    return search.better("curves at the sensors", present, search.solver.polish(straight, steps=8))
+    return search.tried("curves at the sensors", present, straight)

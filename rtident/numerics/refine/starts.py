@@ -8,7 +8,7 @@ from rtident.base.block import Floats
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.start import CLOSED_SHARE, Start, SteadyLoop, is_closed_loop, turns_of_loop
 from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE
+from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE, WORTH
 from rtident.numerics.regression.chain_errors import medians_of
 from rtident.numerics.regression.excerpts import Excerpt, Excerpts, learnt_places
 from rtident.numerics.regression.residuals import error_ratio
@@ -65,9 +65,10 @@ def with_best_drift(search: Search, present: Fit) -> Fit:
     """It is absent, or the creep of drives that had only just come to their first values, or left out."""
     samples, steady = search.samples, search.solver.solve(replace(present, drifts=False))
     if all(excerpt.state is None for excerpt in samples.each):
-        fresh = search.solver.polish(
+        fresh = search.solver.solve(
             _all_from(steady, [Start(settled=False)] * len(steady.bases))
         )  # switched on
+        fresh = search.solver.polish(fresh) if fresh.errors_over(steady) < 1 + WORTH else fresh
         plausible = all(
             abs(block.weights[terms.LOG_CREEP]) < _LARGEST_CREEP for block in fresh.chain.operators
         )

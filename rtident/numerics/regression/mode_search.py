@@ -157,7 +157,10 @@ class _Search:
     def _without(self, fit: LinearFit, mode: int | np.intp) -> LinearFit:
         fewer = self._problem.solve(fit.delay, np.delete(fit.poles, mode, axis=1))
         lags = fit.poles[0, mode, 1] > np.log(_LAG_DAMPING)  # and so may have stood in for a delay
-        return self.improve(fewer, delay=bool(lags))
+        # A twin has to take over exactly, before it shows that this mode was idle.
+        distances = abs(fewer.poles[..., 0].mean(axis=0) - fit.poles[:, mode, 0].mean())
+        has_twin = (distances < np.exp(fewer.poles[..., 1].mean(axis=0)) / 2).any()
+        return self.improve(fewer, _THOROUGH if has_twin else _QUICK, delay=bool(lags))
 
     def _residual_spectra(self, fit: LinearFit) -> Spectra:
         """Of the scored samples, with zeros between them, and without the delay."""

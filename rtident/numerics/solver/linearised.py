@@ -21,6 +21,7 @@ _SMALLEST_ERROR = 1e-4  # normalised; no actuator repeats itself better
 _MODEL_ERROR = 1e-3
 _BOUNDS_WORTH = 30  # independent samples, for all rows of one `Bounds` together
 _LIMIT_ROUNDS = 6
+_LARGE_MATRIX = 200
 _FULL_WEIGHT = 0.95
 
 
@@ -193,7 +194,7 @@ class Linearised:
                     stds[self._member],
                 )
                 normal = self._normal(lambda sensor: sensor.gram)
-                self.covariance = np.outer(self._std, self._std) * np.linalg.inv(self._scaled(normal))
+                self.covariance = np.outer(self._std, self._std) * _inverse(self._scaled(normal))
                 if len(self._constraints):
                     moved = self.covariance @ self._constraints.T
                     self.covariance -= moved @ np.linalg.solve(self._constraints @ moved, moved.T)
@@ -237,3 +238,15 @@ class Linearised:
             moved @ np.linalg.lstsq(self._constraints[:, free] @ moved, self._constraints @ values)[0]
         )
         return values
+
+
+def _inverse(precision: Floats) -> Floats:
+    """A large one goes by its Cholesky factor, which is three times as quick but needs a slow import."""
+    if len(precision) > _LARGE_MATRIX:
+        from scipy.linalg.lapack import dpotrf, dpotri
+
+        factor, failed = dpotrf(precision)
+        if not failed:
+            upper = dpotri(factor, overwrite_c=True)[0]
+            return upper + upper.T - np.diag(upper.diagonal())
+    return np.linalg.inv(precision).astype(np.float64, copy=False)

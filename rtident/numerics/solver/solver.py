@@ -74,15 +74,7 @@ class Solver:
         return self._held_out[fit]
 
     def _solve(self, fit: Fit, drives: tuple[int, ...]) -> Fit:
-        chain = fit.chain
-        given = [
-            (block.amplifier, block.creep, block.integrator)
-            if drive in drives and chain.is_linear_in_weights
-            else block
-            for drive, block in enumerate(chain.operators)
-        ]
-        key = drives, fit.bases, fit.drifts, chain.modes, chain.friction, chain.curves, *given
-        if key not in self._solved:
+        if (key := _key(fit, drives)) not in self._solved:
             linearised = (
                 problem := self.problem(replace(fit, drives=drives), with_dynamics=False)
             ).linearised
@@ -90,6 +82,7 @@ class Solver:
             # What the linearisation got wrong, it got wrong for each fold too.
             held_out = linearised.held_out() + solved.residual - linearised.residual(linearised.values)
             self._solved[key] = replace(solved, held_out=held_out, log_evidence=linearised.log_evidence())
+            self._solved[_key(self._solved[key], drives)] = self._solved[key]  # it is its own solution
         return self._solved[key]
 
     def _has_more_to_fit(self, fit: Fit) -> bool:
@@ -97,3 +90,15 @@ class Solver:
         modes, most_gains = fit.chain.modes, max(len(self.samples.d) / _ROWS_PER_GAIN, 24)
         has_more = modes.lags or modes.gains.size > 2 or any(b.has_timed_blocks for b in fit.chain.operators)
         return not fit.chain.is_linear_in_weights or (has_more and modes.gains[..., 0].size <= most_gains)
+
+
+def _key(fit: Fit, drives: tuple[int, ...]) -> object:
+    """All that the solution for these drives depends on."""
+    chain = fit.chain
+    given = [
+        (block.amplifier, block.creep, block.integrator)
+        if drive in drives and chain.is_linear_in_weights
+        else block
+        for drive, block in enumerate(chain.operators)
+    ]
+    return drives, fit.bases, fit.drifts, chain.modes, chain.friction, chain.curves, *given

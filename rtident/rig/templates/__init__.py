@@ -14,6 +14,7 @@ from rtident.base.settings import choices
 # A template is its parts, in order.
 _PARTS = {
     "sim": ("sim", "excitation", "schedule", "service"),
+    "sim-stage": ("sim-stage", "excitation", "schedule", "service"),
     "replay": ("replay", "service"),
     **{
         driver: (driver, "output", "first-signal", "schedule", "sensor", "service")
@@ -22,7 +23,7 @@ _PARTS = {
     "visa": ("visa", "output", "first-tones", "sensor", "service"),
     **{driver: (driver, "input", "sensor", "service") for driver in ("dataq", "text")},
 }
-_SEVERAL_CHANNELS = ("sim", "ni", "replay")
+_SEVERAL_CHANNELS = ("sim", "sim-stage", "ni", "replay")
 _USUAL_AXES = ("x", "y", "z", "u", "v", "w", "a", "b")
 
 
