@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Each file's tests go to one worker, so that the models which they share are fitted once.
 WORKERS ?= 3
-BENCHMARKS := scoreboard rests frozen mirror springs records modes live_modes verdicts compensation passes exported recursion \
+BENCHMARKS := scoreboard stage rests frozen mirror springs records modes live_modes verdicts compensation passes exported recursion \
 	kernel steps files throughput telemetry latency stop drivers soak dashboard
 
 export OPENBLAS_NUM_THREADS := 1

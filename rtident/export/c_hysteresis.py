@@ -11,6 +11,7 @@ from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.friction import FrictionMode
 from rtident.numerics.hysteresis.modes import Modes
 from rtident.numerics.hysteresis.sensor_curves import ENDS, LEAST_SLOPE, UNDO_STEPS, SensorCurves
+from rtident.numerics.hysteresis.widening import AVERAGED_TRAVEL
 
 _NO_SLEW_LIMIT = 1e6  # ranges in a sample
 
@@ -35,6 +36,7 @@ def _of_operators(chain: Chain) -> Values:
         arrays[f"creep{drive}"] = one.creep.weights if one.creep else np.zeros(terms.CREEP_COUNT)
         steps = *np.minimum(one.amplifier_steps, _NO_SLEW_LIMIT), *one.integrator_steps
         tables += [table(name, np.array(values)) for name, values in arrays.items()]
+        widening = one.widening.numbers(one.rate_hz) if one.widening else (0, 1, 0, 0)
         spacing = number(ends[0]), number((knots - 2) / (ends[1] - ends[0]))
         rows.append(
             braces(
@@ -43,7 +45,7 @@ def _of_operators(chain: Chain) -> Values:
                     int(one.start.settled),
                     knots,
                     *spacing,
-                    *map(number, steps),
+                    *map(number, (*steps, *widening)),
                     *arrays,
                 ]
             )
@@ -54,6 +56,8 @@ def _of_operators(chain: Chain) -> Values:
         "surface": any(one.surface for one in chain.operators),
         "amplifier": any(one.amplifier for one in chain.operators),
         "integrator": any(one.integrator for one in chain.operators),
+        "widening": any(one.widening for one in chain.operators),
+        "averaged_travel": number(AVERAGED_TRAVEL),
         "loop_creep": any(one.creep for one in chain.operators),
         "per_curve": surface.PLAYS_PER_CURVE,
         "creep_shares": numbers(shares[terms.CREEP_ROW]),

@@ -4,6 +4,9 @@ typedef struct {
 {% if loop_creep %}
     {{ name }}_real bend; /* the hysteretic motion, less its straight part */
 {% endif %}
+{% if widening %}
+    {{ name }}_real steady, turned, dwell, decades, seen; /* of the widening */
+{% endif %}
 } {{ name }}_loop_state;
 
 typedef struct {
@@ -35,6 +38,7 @@ typedef struct {
     real first_knot, knots_per_drive;
     real alpha, longest_move; /* of the amplifier */
     real integral_gain, integral_bias;
+    real shift, turn, half_decades, log_reference; /* of the widening */
     const real *weights, *turns, *curves, *creep;
 } actuator;
 
@@ -93,9 +97,31 @@ static real surface(const actuator *a, const real *plays, real u)
 }
 
 {% endif %}
-/* The stroke, but for the fast terms, if the next drive were u. `next` takes the loops' new state. */
-static real slow_stroke(const actuator *a, const {{ name }}_actuator_state *s, real u, {{ name }}_loop_state *next)
+{% if widening %}
+/* The hysteresis sees the drive held back, by more the faster it moves. */
+static real widened(const actuator *a, const {{ name }}_loop_state *s, real u, {{ name }}_loop_state *next)
 {
+    const real steady = within(s->steady, u, dead_band), travel = MATH(fabs)(steady - s->steady);
+    next->steady = steady;
+    next->turned = within(s->turned, u, a->turn);
+    next->dwell = travel > 0 ? 0 : s->dwell + 1;
+    next->decades = s->decades;
+    if (travel > 0) {
+        const real decades = within(MATH(log10)(travel / (s->dwell + 1)) - a->log_reference, 0, a->half_decades);
+        next->decades += (decades - s->decades) * lesser(travel / (real){{ averaged_travel }}, 1);
+    }
+    return next->seen = u - a->shift * next->decades * (u - next->turned) / a->turn;
+}
+
+{% endif %}
+/* The stroke, but for the fast terms, if the next drive were the given one. `next` takes the loops' new state. */
+static real slow_stroke(const actuator *a, const {{ name }}_actuator_state *s, real given, {{ name }}_loop_state *next)
+{
+{% if widening %}
+    const real u = widened(a, &s->loops, given, next);
+{% else %}
+    const real u = given;
+{% endif %}
     const real *w = a->weights, x = within(u, 0, bend_limit), square = x * x, cube = square * x;
     const real smooth = within(s->loops.smooth, u, dead_band), move = smooth - s->loops.smooth;
     real v = w[0] + w[1] * u + w[2] * square + w[3] * cube;
@@ -158,9 +184,14 @@ static inline real amplified(const actuator *a, const {{ name }}_actuator_state 
 {% endif %}
 }
 
-/* Make u the drive of this sample, and return what the fast terms add to the stroke. */
-static real accept_drive(const actuator *a, {{ name }}_actuator_state *s, real u, const {{ name }}_loop_state *next)
+/* Make it the drive of this sample, and return what the fast terms add to the stroke. */
+static real accept_drive(const actuator *a, {{ name }}_actuator_state *s, real given, const {{ name }}_loop_state *next)
 {
+{% if widening %}
+    const real u = next->seen;
+{% else %}
+    const real u = given;
+{% endif %}
     real v = 0, newer = u;
 {% if loop_creep %}
     for (int i = 0; i < CREEPS; i++) {
@@ -169,7 +200,9 @@ static real accept_drive(const actuator *a, {{ name }}_actuator_state *s, real u
     }
 {% endif %}
 {% if amplifier %}
-    s->amplified = u;
+    s->amplified = given;
+{% else %}
+    (void)given;
 {% endif %}
 {% if integrator %}
     add_finely(&s->integral, &s->integral_remainder, a->integral_gain * u + a->integral_bias);
@@ -221,6 +254,10 @@ static real rest_actuator(const actuator *a, {{ name }}_actuator_state *s, real 
     for (int i = 0; i < LAGS; i++) s->lags[i] = u;
     for (int i = 0; i < TAPS; i++) s->taps[i] = u;
     s->start = u - origin;
+{% if widening %}
+    s->loops.steady = s->loops.turned = u;
+    s->loops.dwell = s->loops.decades = 0;
+{% endif %}
 {% if integrator %}
     s->integral = s->integral_remainder = 0;
 {% endif %}

@@ -12,12 +12,13 @@ from rtident.files.decoding import read_stored_json
 from rtident.files.model_limits import check_limits
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.model import KINDS, FilterModel, HysteresisModel, Model, OneAxisModel
+from rtident.numerics.model.drive_blocks import DriveBlocks
 from rtident.numerics.model.dynamics import MAX_DELAY_SAMPLES
 from rtident.numerics.model.multi_axis import CoupledModel, PairedFilters
 
 _FORMAT = "rtident-model"
 _VERSION = 3
-_ONLY_IN_3 = {"tap_rate_hz", "amplifier", "creep", "integrator", "steady_loop", "sensor_curves", "conditions"}
+_ONLY_IN_3 = {"tap_rate_hz", *DriveBlocks.model_fields, "steady_loop", "sensor_curves", "conditions"}
 _MAX_BYTES = 4 << 20
 
 

@@ -15,6 +15,7 @@ from rtident.numerics.judge.frequency_response import FrequencyResponse, estimat
 from rtident.numerics.judge.linear_baseline import LinearBaseline, linear_baselines
 from rtident.numerics.judge.periods import PeriodicScore
 from rtident.numerics.judge.scoring import ScoredSegment, Watcher, error_ratio, score
+from rtident.numerics.judge.uncertainty import ModeFigures, Uncertainties
 from rtident.numerics.judge.verdict import Learnt, Verdict, judge
 from rtident.numerics.metrics import Errors
 from rtident.numerics.model import ChainModel, Model, Predictor
@@ -37,6 +38,7 @@ _ABSENT_IF_EMPTY = (
     "cross_talk_percent",
     "outputs",
     "decisions",
+    "mode_figures",
 )
 _NO_WORSE = 1.05  # a ratio of errors
 FEWEST_RECENT_SAMPLES = 1 << 14  # on which a model that forgets is judged
@@ -51,6 +53,7 @@ class Findings:
     verdict: Verdict | None  # if there were samples that it had not learnt from
     characteristics: dict[str, float] = field(default_factory=dict)  # with several axes, see the verdict
     modes: tuple[Mode, ...] = ()
+    mode_figures: list[ModeFigures] = field(default_factory=list)  # one for each of the modes
     frozen_by_sensor: dict[str, Errors] = field(default_factory=dict)  # by name; empty with one axis
     periodic_scores: list[PeriodicScore] = field(default_factory=list)  # for each periodic test file
     decisions: list[Decision] = field(default_factory=list)  # of the batch fit, in their order
@@ -141,9 +144,11 @@ def conclude(
         if error_ratio(score(model, varied), score(spared, varied)) > _NO_WORSE:
             model, samples, selection = spared, fewer, other_selection
     sensors = range(len(model.scaling.measured_ranges))
-    has_loops = model.kind == "hysteresis" and model.trained_samples and samples.excerpts.each
-    characteristics = [characterise(model, samples.excerpts, one) if has_loops else {} for one in sensors]
-
+    characteristics, mode_figures = [dict[str, float]() for _ in sensors], []
+    if model.kind == "hysteresis" and model.trained_samples and samples.excerpts.each:
+        uncertainties = Uncertainties(model._chain(), samples.excerpts)
+        characteristics = [characterise(model, uncertainties, sensor) for sensor in sensors]
+        mode_figures = uncertainties.mode_figures()
     own_ends = bool(unseen) and unseen[0].record is learning[0].record
     scoring, verdict = score(model, unseen or learning, watch), None
     trials = samples.segments(model) if unseen or with_response else []
@@ -159,6 +164,7 @@ def conclude(
         verdict=verdict,
         characteristics={} if names else characteristics[0],
         modes=model.modes,
+        mode_figures=mode_figures,
         frozen_by_sensor=dict(zip(names, scoring.sensor_errors, strict=False)),
         periodic_scores=scoring.periodic if unseen and not own_ends else [],
         decisions=selection.decisions,

@@ -50,6 +50,7 @@ class FittedModel(Readable, Findings):
     verdict: None unless there were samples that it had not learnt from.
     characteristics: such as the loop's width and the creep. With several axes, see the verdict's `outputs`.
     modes: the model's resonances.
+    mode_figures: for each of them, its `strength`, `frequency_uncertainty_hz` and `damping_uncertainty`.
     periodic_scores: one for each periodic test file.
     decisions: what the batch fit tried, each with its `proposal`, whether it was `taken`, and its gain.
     response: the measured and the modelled frequency response, if the model was judged.

@@ -50,6 +50,17 @@ static int get(void *to, size_t size) { return (int)fread(to, size, 1, input); }
 static void put(void *from, size_t size) { fwrite(from, size, 1, output); }
 #endif
 
+#ifdef CONDITION
+#define MORE , (const my_stack_real[]){CONDITION}
+#else
+#define MORE
+#endif
+#ifdef INVERSE
+#define MORE_AT_REST MORE
+#else
+#define MORE_AT_REST
+#endif
+
 static OWN(state) state;
 
 __attribute__((noinline)) static void run(void) {
@@ -81,9 +92,9 @@ __attribute__((noinline)) static void run(void) {
         before = TIMER_VALUE;
         OWN(step)(&state, in, out);
 #else
-        if (!n) OWN(init)(&state, in[0]);
+        if (!n) OWN(init)(&state, in[0] MORE_AT_REST);
         before = TIMER_VALUE;
-        out[0] = OWN(step)(&state, in[0]);
+        out[0] = OWN(step)(&state, in[0] MORE);
 #endif
         out[OUTPUTS] = (my_stack_real)(before - TIMER_VALUE);
         put(out, sizeof out);

@@ -152,7 +152,9 @@ def test_the_fit_the_recursion_and_the_prediction_compute_the_same(name):
     samples = Samples(excerpts.take_excerpts([Part(record)], model.scaling, model.step_rate_hz), 1000)
     (block,), modes = model._chain().operators, model._chain().modes
     knots = block.arrays[2].shape[1] * bool(block.surface)
-    key = BasisKey(0, (model.start,), knots, tuple(block.arrays[3]), block.amplifier, block.creep)
+    key = BasisKey(
+        0, (model.start,), knots, tuple(block.arrays[3]), block.amplifier, block.widening, block.creep
+    )
     table = BasisColumns(samples).through_modes(modes, key)
     np.testing.assert_allclose(table @ np.append(block.weights, block.arrays[2]), samples.d, atol=1e-9)
 

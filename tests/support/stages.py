@@ -10,6 +10,7 @@ from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.creep import Creep
 from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.sensor_curves import SensorCurves
+from rtident.numerics.hysteresis.widening import Widening
 from rtident.numerics.model import HysteresisModel, Memory
 from rtident.numerics.model.coupling import Coupling, LargeSignal, SharedBranch
 from rtident.numerics.model.dynamics import Branch, Dynamics
@@ -78,12 +79,14 @@ def one_axis_model(modes=(), *, rate_hz=10_000, delay_samples=0, slip=None):
 
 
 def with_every_block(model):
-    """The model behind amplifiers that slew at 20 kV/s, with creep on its loops, a leak, bow and run-out."""
+    """The model behind amplifiers that slew at 20 kV/s, and with every other optional block."""
     chain = model._chain()
     amplifier, creep = Amplifier(bandwidth_hz=1500, slew_limit_per_s=2e4), Creep(weights=[0.02, *5 * [0.012]])
+    widening = Widening(shift_per_decade=0.004, turn=0.1, log_speeds=(0, 2.5))
     leak = Integrator(gain_per_s=0.05, bias_per_s=0.001)
     operators = [
-        replace(block, amplifier=amplifier, creep=creep, integrator=leak) for block in chain.operators
+        replace(block, amplifier=amplifier, creep=creep, integrator=leak, widening=widening)
+        for block in chain.operators
     ]
     sizes = 0.02 * np.eye(len(chain.offsets)) + 0.01
     curves = SensorCurves.of(sizes[..., None] * np.linspace(-1, 1, 9) ** 2)

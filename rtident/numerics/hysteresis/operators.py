@@ -14,23 +14,24 @@ from rtident.numerics.hysteresis.creep import Creep, step_creep
 from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface, as_arrays, height
+from rtident.numerics.hysteresis.widening import TURN, Widening, widen
 from rtident.numerics.jit import inlined, kernel
 from rtident.numerics.scaling import Scaling
 
 SLOW_RATE_HZ = 1000
 _SLOW_LOOPS = 4
-# The kernels' `options` have a row of the creep's weights, and a row of these numbers. Zeros are no block.
-_CREEP_ROW, _NUMBERS = range(2)
+# The kernels' `options` have a row for the creep and for the widening, and one of these. Zeros are no block.
+_CREEP_ROW, _WIDENING_ROW, _NUMBERS = range(3)
 _ALPHA, _LONGEST_MOVE, _HAS_CREEP, _INTEGRAL_GAIN, _INTEGRAL_BIAS = range(5)
-NO_OPTIONS = np.zeros((2, terms.CREEP_COUNT))
+NO_OPTIONS = np.zeros((3, terms.CREEP_COUNT))
 _KEPT_CREEPS = 2  # in the linear form; slower ones hardly move in a second, and their poles would be almost 1
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """A weighted sum of the `terms` and any surface, behind any amplifier and before any creep.
+    """A weighted sum of the `terms` and any surface, with the optional blocks around it.
 
-    Any integrator adds to that.
+    The order is amplifier, widening, terms, creep. The integrator adds to that.
     """
 
     weights: Floats
@@ -41,6 +42,7 @@ class Operators:
     rate_hz: float
     tap_rate_hz: float  # whose samples the fast terms count
     amplifier: Amplifier | None = None
+    widening: Widening | None = None
     creep: Creep | None = None
     integrator: Integrator | None = None
 
@@ -51,6 +53,8 @@ class Operators:
         options = NO_OPTIONS.copy()
         if self.amplifier:
             options[_NUMBERS, [_ALPHA, _LONGEST_MOVE]] = self.amplifier_steps
+        if self.widening:
+            options[_WIDENING_ROW, :4] = self.widening.numbers(self.rate_hz)
         if self.creep:
             options[_CREEP_ROW], options[_NUMBERS, _HAS_CREEP] = self.creep.weights, 1
         if self.integrator:
@@ -70,8 +74,12 @@ class Operators:
         return (own.gain_per_s / self.rate_hz, own.bias_per_s / self.rate_hz) if own else (0.0, 0.0)
 
     @property
+    def timed_blocks(self) -> tuple[object, ...]:
+        return self.amplifier, self.widening, self.creep, self.integrator
+
+    @property
     def has_timed_blocks(self) -> bool:
-        return bool(self.amplifier or self.creep or self.integrator)
+        return any(self.timed_blocks)
 
     @property
     def moves(self) -> bool:
@@ -104,17 +112,17 @@ class Operators:
         )
 
     def without_terms_from(self, first: int) -> Self:
-        """The amplifier goes too. With the terms of creep, so do the blocks of creep and the integrator."""
+        """The amplifier goes too. With the terms of creep, so do all other blocks that know time."""
         weights = np.where(np.arange(terms.COUNT) < first, self.weights, 0.0)
         return replace(
             self,
             weights=weights,
             amplifier=None,
-            **({} if first > terms.LOG_CREEP else {"creep": None, "integrator": None}),
+            **({} if first > terms.LOG_CREEP else {"widening": None, "creep": None, "integrator": None}),
         )
 
     def amplified(self, u: Floats) -> Floats:
-        """Return what the terms see of a drive that starts from rest."""
+        """Return what the amplifier makes of a drive that starts from rest."""
         return run_amplifier(u, *self.amplifier_steps) if self.amplifier else u
 
     def amplifier_response(self, frequency_hz: Floats) -> Spectra:
@@ -177,6 +185,8 @@ def step_operators(
     if options[_NUMBERS, _ALPHA]:
         u = amplify(u, state[terms.AMPLIFIED], options[_NUMBERS, _ALPHA], options[_NUMBERS, _LONGEST_MOVE])
         state[terms.AMPLIFIED] = u
+    if options[_WIDENING_ROW, TURN]:
+        u = widen(u, state, options[_WIDENING_ROW])
     terms.step(u, state, shares, row)
     output = height(u, state, curves, ends)
     for i in range(terms.LOG_CREEP):

@@ -37,9 +37,10 @@ _CREEP = _BOUC_WEN + LENGTH_COUNT
 _LAGS = _CREEP + CREEP_COUNT
 _TAPS = _LAGS + LAG_COUNT
 _START = _TAPS + TAPS
-# Those of the other blocks follow. The last two are NaN until their block has run.
+# Those of the other blocks follow. From `LAST_LOOPS` on they are NaN until their block has run.
 LOOP_CREEP = _START + CREEP_COUNT
-INTEGRAL, LAST_LOOPS, AMPLIFIED, STATES = range(LOOP_CREEP + CREEP_COUNT, LOOP_CREEP + CREEP_COUNT + 4)
+INTEGRAL, LAST_LOOPS, AMPLIFIED, WIDENING = range(LOOP_CREEP + CREEP_COUNT, LOOP_CREEP + CREEP_COUNT + 4)
+STATES = WIDENING + 4
 DRIVE_CREEP, CREEP_STATES, START_STATES = _CREEP, slice(_CREEP, _LAGS), slice(_START, LOOP_CREEP)
 
 # The rows of `step_shares`. The last has a share for each fast lag, and then the taps' warp.

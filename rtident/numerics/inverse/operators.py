@@ -96,7 +96,7 @@ def _solve(
 ) -> float:  # fmt: skip
     """Fill `u` with the amplifier's outputs, by secant steps inside a shrinking bracket.
 
-    Return the largest shortfall at an end of what the amplifier can reach.
+    Return the largest shortfall at an end of the range.
     """
     trial, row = np.empty(terms.STATES), np.empty(terms.COUNT)
     shortfall, slope, move = 0.0, 2.0, 0.0
@@ -112,7 +112,9 @@ def _solve(
                 trial[j] = state[j]
             error = sign * (step_operators(x, trial, shares, weights, curves, ends, options, row) - target[i])
             if (x == high and error < 0) or (x == low and error > 0):
-                shortfall = max(shortfall, abs(error))
+                # A slewing amplifier only comes late. The rounds make up for that, or report the miss.
+                if abs(x - last) < 0.999 * amplifier[1]:
+                    shortfall = max(shortfall, abs(error))
                 break
             if abs(error) < _TOLERANCE or attempt == _MAX_TRIALS - 1:
                 break

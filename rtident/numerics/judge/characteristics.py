@@ -1,37 +1,31 @@
 """What a data sheet quotes. A figure that the record cannot show is left out."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rtident.base.block import Floats, column
 from rtident.numerics.excitation import band_hz, has_one_frequency, strongest_hz
 from rtident.numerics.hysteresis import terms
-from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.operators import SLOW_RATE_HZ, Operators
 from rtident.numerics.hysteresis.resonances import strongest_branch
+from rtident.numerics.judge.uncertainty import Uncertainties
 from rtident.numerics.model import Model, Predictor
-from rtident.numerics.regression.excerpts import WINDOW_SAMPLES, Excerpts
-from rtident.numerics.solver.fit import fit_around
-from rtident.numerics.solver.linearised import Unknowns
-from rtident.numerics.solver.samples import Samples
-from rtident.numerics.solver.solver import Solver
+from rtident.numerics.regression.excerpts import WINDOW_SAMPLES
 
-_ROWS, _MIN_ROWS = 6000, 200
 _LOOPS, _LOOP_SAMPLES = 4, (200, 100_000)
 _LOOP_TO_RESONANCE = 0.1
-_DEVIATIONS = 2.5  # standard ones, in an uncertainty
-_WIDE_PRIOR_STD = 30.0  # of a weight, which leaves it to the data
-_SMALLEST_SHARES = {"creep": 0.1, "delay": 0.02, "resonance": 0.001}  # for what the model's form gets wrong
+_SMALLEST_SHARES = {"creep": 0.1, "delay": 0.02, "resonance": 0.0}  # for what the model's form gets wrong
 _LARGEST_SHARES = {"creep": 0.5, "delay": 0.5, "resonance": 0.1}  # beyond it a figure says nothing
 _SHORTEST_CREEP_S = 2.0
 _LARGEST_DAMPING = 0.5
 
 
-def characterise(model: Model, excerpts: Excerpts, sensor: int) -> dict[str, float]:
-    """Return the data-sheet figures of one sensor on its own drive. The model was learnt from `excerpts`."""
+def characterise(model: Model, uncertainties: Uncertainties, sensor: int) -> dict[str, float]:
+    """Return the data-sheet figures of one sensor on its own drive."""
     drive = (chain := model._chain()).paired_drives[sensor]
-    excerpt, window = excerpts.longest(32 * WINDOW_SAMPLES, sensor, drive)
+    excerpt, window = uncertainties.samples.excerpts.longest(32 * WINDOW_SAMPLES, sensor, drive)
     u = excerpt.u[window, drive][np.isfinite(excerpt.d[window, sensor])]
     if not (len(u) and np.ptp(model.drive_ranges[drive])):
         return {}
@@ -48,10 +42,9 @@ def characterise(model: Model, excerpts: Excerpts, sensor: int) -> dict[str, flo
         quoted = {}
     if amplifier := chain.operators[drive].amplifier:
         quoted["slew_limit_per_s"] = amplifier.slew_limit_per_s
-    # The other figures and their uncertainties are those of operators before linear dynamics.
-    if chain.friction or chain.modes.amplitudes or (has_one_frequency(u) and not chain.modes.lags):
+    if not uncertainties.are_known or (has_one_frequency(u) and not chain.modes.lags):
         return quoted
-    return quoted | _timed(chain.with_unit_gains(), excerpts, u, sensor, drive)
+    return quoted | _timed(uncertainties, u, sensor, drive)
 
 
 def _lies_above(u: Floats, rate_hz: float, hz: float) -> bool:
@@ -76,32 +69,12 @@ def _loop(model: Model, period: int, sensor: int, drive: int) -> dict[str, float
     return gain | quoted
 
 
-def _timed(chain: Chain, excerpts: Excerpts, u: Floats, sensor: int, drive: int) -> dict[str, float]:
-    """The creep, the delay and the strongest resonance, each with its uncertainty.
-
-    That comes from a Gauss-Newton step with hardly any prior, over the weights, the dynamics, and any offset
-    and drift. So it is large wherever something else would explain the samples as well.
-    """
-    samples, rate_hz, modes = Samples(excerpts, _ROWS), chain.rate_hz, chain.modes
-    if len(samples.d) < _MIN_ROWS:
-        return {}
-    # A model with no lag may be hiding one.
-    gains = modes.gains if modes.lags else modes.gains - 1e-9 * modes.gains[..., ::-1, :]
-    fit = fit_around(replace(chain, modes=replace(modes, gains=gains)), samples.record_count)
-    problem = Solver(samples).problem(
-        replace(fit, drives=(drive,)), with_dynamics=True, prior_std=_WIDE_PRIOR_STD
-    )
-    weights, dynamics, linearised = problem.weights[drive], problem.modes, problem.linearised
+def _timed(uncertainties: Uncertainties, u: Floats, sensor: int, drive: int) -> dict[str, float]:
+    """The creep, the delay and the strongest resonance, each with its uncertainty."""
+    chain, samples, problem = uncertainties.chain, uncertainties.samples, uncertainties.problem(drive)
+    rate_hz, modes, uncertainty = chain.rate_hz, chain.modes, partial(uncertainties.of, drive)
+    weights, dynamics = problem.weights[drive], problem.modes
     assert dynamics
-
-    def uncertainty(gradients: dict[Unknowns, Floats], present: float = 0.0) -> float:
-        """How far the figure would move from its `present` value without priors, and its scatter then."""
-        gradient = np.zeros(len(linearised.values))
-        for group, own in gradients.items():
-            gradient[linearised.places[group]] = own
-        scatter = np.sqrt(abs(gradient @ linearised.covariance @ gradient))
-        return float(abs(gradient @ linearised.values - present) + _DEVIATIONS * scatter)
-
     found, path = {}, replace(modes, gains=modes.gains[:, :, [drive]][..., [sensor]])
     if np.ptp(samples.time_s) >= _SHORTEST_CREEP_S and rate_hz >= 20:
         creep, gradient = _creep(chain.operators[drive])
@@ -123,7 +96,7 @@ def _timed(chain: Chain, excerpts: Excerpts, u: Floats, sensor: int, drive: int)
         hz, damping = modes.poles[0, branch].tolist()
         # Far above the drive, a mode is only a guess from the slight rise towards it.
         if damping < _LARGEST_DAMPING and hz < 3 * band_hz(u, rate_hz)[1]:
-            unsure = uncertainty({dynamics.poles: np.outer(dynamics.moving == branch, [hz, 0]).ravel()})
+            unsure = uncertainties.of_pole(drive, branch)[0]
             found["resonance"] = "resonance_hz", "resonance_uncertainty_hz", hz, unsure
     quoted: dict[str, float] = {}
     for name, (key, uncertainty_key, value, unsure) in found.items():

@@ -22,6 +22,7 @@ from rtident.numerics.hysteresis.resonances import Mode, resonances
 from rtident.numerics.hysteresis.sensor_curves import SensorCurves
 from rtident.numerics.hysteresis.start import is_closed_loop, turns_of_loop
 from rtident.numerics.model.common import Model
+from rtident.numerics.model.drive_blocks import blocks_of
 from rtident.numerics.stepping.stepper import Step, chain_steps
 
 
@@ -36,9 +37,7 @@ def operator_fields(block: Operators) -> dict[str, Any]:
         "weights": tuple(block.weights.tolist()),
         "surface": block.surface,
         "start": block.start,
-        "amplifier": block.amplifier,
-        "creep": block.creep,
-        "integrator": block.integrator,
+        **blocks_of(block),
         "trained_range": block.drive_range if is_learnt else None,
     }
 

@@ -11,6 +11,7 @@ from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.chain import Chain
 from rtident.numerics.hysteresis.modes import Modes
 from rtident.numerics.model.coupling import Coupling
+from rtident.numerics.model.drive_blocks import DriveBlocks, blocks_of
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.model.multi_axis import Actuator
 
@@ -30,10 +31,8 @@ def blank_chain(chain: Chain) -> Chain:
             block,
             weights=np.zeros(terms.COUNT),
             surface=None,
-            amplifier=None,
-            creep=None,
-            integrator=None,
             drive_range=block.scaling.drive_range,
+            **blocks_of(DriveBlocks()),
         )
         for block in chain.operators
     ]

@@ -1,28 +1,25 @@
 """Models of several drives and sensors. Each is made of one-axis parts."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from rtident.base.block import Floats, Range
-from rtident.base.settings import ONLY_IF_SET, Section
 from rtident.numerics import state_space
 from rtident.numerics.axes import Axes, AxesScaling
 from rtident.numerics.filters.kinds import FilterKind
 from rtident.numerics.hysteresis import terms
-from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.chain import Chain
-from rtident.numerics.hysteresis.creep import Creep
-from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
 from rtident.numerics.model.chained import ChainModel, operator_fields
 from rtident.numerics.model.common import Model
 from rtident.numerics.model.coupling import Coupling
+from rtident.numerics.model.drive_blocks import DriveBlocks, blocks_of
 from rtident.numerics.model.one_axis import FilterModel
 from rtident.numerics.signals import as_channels
 from rtident.numerics.stepping.stepper import Step, paired_steps
@@ -95,16 +92,13 @@ class PairedFilters(MultiAxisModel):
         return run
 
 
-class Actuator(Section):
+class Actuator(DriveBlocks):
     """The operators of one drive. Their output is its stroke, which the coupling takes to the sensors."""
 
     weights: tuple[float, ...] = Field(min_length=terms.COUNT, max_length=terms.COUNT)
     surface: Surface | None = None
     start: Start = Start()
     trained_range: Range | None = None
-    amplifier: Annotated[Amplifier | None, ONLY_IF_SET] = None
-    creep: Annotated[Creep | None, ONLY_IF_SET] = None
-    integrator: Annotated[Integrator | None, ONLY_IF_SET] = None
 
 
 class CoupledModel(ChainModel, MultiAxisModel):
@@ -130,7 +124,7 @@ class CoupledModel(ChainModel, MultiAxisModel):
         operators = [
             Operators(
                 np.array(actuator.weights), actuator.surface, actuator.start, self.scaling.of(0, drive), ends,
-                rate_hz, self.tap_rate_hz or rate_hz, actuator.amplifier, actuator.creep, actuator.integrator,
+                rate_hz, self.tap_rate_hz or rate_hz, **blocks_of(actuator),
             )
             for drive, (actuator, ends) in enumerate(zip(self.actuators, self.drive_ranges, strict=True))
         ]  # fmt: skip

@@ -9,20 +9,18 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from rtident.base.block import Floats, Range
-from rtident.base.settings import ONLY_IF_SET, Section
+from rtident.base.settings import Section
 from rtident.numerics import state_space
 from rtident.numerics.filters.filter import MAX_ORDER, MAX_TAPS, Filter
 from rtident.numerics.filters.kinds import PARTS, FilterKind, build_filter
 from rtident.numerics.hysteresis import terms
-from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.chain import Chain
-from rtident.numerics.hysteresis.creep import Creep
-from rtident.numerics.hysteresis.integrator import Integrator
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import Surface
 from rtident.numerics.model.chained import ChainModel, operator_fields
 from rtident.numerics.model.common import Model
+from rtident.numerics.model.drive_blocks import DriveBlocks, blocks_of
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.scaling import Scaling
 from rtident.numerics.signals import as_signal
@@ -101,16 +99,13 @@ class FilterModel(OneAxisModel):
         return state_space.of_filter(self._start_at((low + high) / 2), self.structure.taps, low, high)
 
 
-class HysteresisModel(ChainModel, OneAxisModel):
+class HysteresisModel(ChainModel, OneAxisModel, DriveBlocks):
     """The stored form for one drive and one sensor."""
 
     scaling: Scaling
     dynamics: Dynamics
     surface: Surface | None = None
     start: Start = Start()
-    amplifier: Annotated[Amplifier | None, ONLY_IF_SET] = None
-    creep: Annotated[Creep | None, ONLY_IF_SET] = None
-    integrator: Annotated[Integrator | None, ONLY_IF_SET] = None
 
     def _check_shapes(self) -> None:
         self._check_weight_count(terms.COUNT)
@@ -119,7 +114,7 @@ class HysteresisModel(ChainModel, OneAxisModel):
         rate_hz = self.step_rate_hz
         operators = Operators(
             np.array(self.weights), self.surface, self.start, self.scaling, self.drive_range,
-            rate_hz, self.tap_rate_hz or rate_hz, self.amplifier, self.creep, self.integrator,
+            rate_hz, self.tap_rate_hz or rate_hz, **blocks_of(self),
         )  # fmt: skip
         return Chain(
             [operators], *self.dynamics.blocks(rate_hz), self.scaling, self.units, None, self.sensor_curves

@@ -1,22 +1,26 @@
-"""The choice of one drive's blocks around its hysteresis: an amplifier, creep, and an integrator."""
+"""The choice of one drive's blocks around its hysteresis: amplifier, widening, creep and integrator."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from rtident.base.block import column
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.amplifier import Amplifier
 from rtident.numerics.hysteresis.creep import LARGEST_WEIGHT, Creep
 from rtident.numerics.hysteresis.integrator import Integrator
+from rtident.numerics.hysteresis.widening import Widening, run_widening
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.refine.dynamics import with_lone_branch
+from rtident.numerics.refine.operators import with_best_operators
 from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import UNBOUNDED_WORTH, WORTH
+from rtident.numerics.refine.selection import RISKY_WORTH, WORTH
 from rtident.numerics.regression.residuals import robust_weights
 from rtident.numerics.solver.fit import Fit
 
 _LIMITED_SHARES = (0.003, 0.02, 0.08, 0.2, 0.4)  # of the drive's travel, which lies beyond each trial limit
 _FIRST_LAG_CYCLES, _FIRST_LAG_DAMPING = 0.005, 3.0
+_FIRST_TURN = 0.1
 _FIRST_BANDWIDTH = 0.3  # times the rate
 
 
@@ -52,27 +56,61 @@ def with_amplifier(search: Search, present: Fit, drive: int) -> Fit:
     limited = search.solver.polish(
         present.with_operators(drive, replace(block, amplifier=amplifier)), drive, steps=8
     )
-    return search.better("an amplifier with a slew limit", present, limited, drive)
+    if search.better("an amplifier with a slew limit", present, limited, drive) is present:
+        return present
+    # Its lag alone may be the gain, and the dynamics have other ways to that.
+    block = limited.chain.operators[drive]
+    assert block.amplifier
+    unlimited = replace(block, amplifier=block.amplifier.model_copy(update={"slew_limit_per_s": 1e30}))
+    lagging = search.solver.polish(limited.with_operators(drive, unlimited), drive)
+    return (
+        limited
+        if search.better("that limit, against its lag alone", lagging, limited, drive) is limited
+        else present
+    )
 
 
 def with_integrator(search: Search, present: Fit, drive: int) -> Fit:
     """Its bias takes the place of a drift. A free stage has a lag behind it, and a leak has loops."""
     samples = search.samples
     # Only an excerpt from the start of its record has a known integral.
-    if search.is_at_noise(present) or any(excerpt.state is not None for excerpt in samples.each):
+    if present.chain.operators[drive].integrator or any(each.state is not None for each in samples.each):
+        return present
+    if search.is_at_noise(present):
         return present
     block = replace(present.chain.operators[drive], integrator=Integrator(gain_per_s=0, bias_per_s=0))
     start = replace(present.with_operators(drive, block), drifts=False)
-    leaking = search.solver.polish(start, drive, steps=1)
-    best = search.better("an integrator", present, leaking, drive, UNBOUNDED_WORTH)
-    if leaking.errors_over(present) > 1 - UNBOUNDED_WORTH:
+    leaking = search.solver.polish(start, drive, steps=2)
+    best = search.better("an integrator", present, leaking, drive, RISKY_WORTH)
+    if present.chain.modes.lags or leaking.errors_over(present) > 1 - RISKY_WORTH:
         return best
     lag = Dynamics(resonance_hz=_FIRST_LAG_CYCLES * block.rate_hz, damping_ratio=_FIRST_LAG_DAMPING)
     free = with_lone_branch(leaking.with_basis(drive, straight=True, knots=0), lag)
     free = search.solver.polish(free, drive, steps=20)
     # Loops have many more numbers than a lag, so it is they that must earn their place.
-    free = search.better("a free stage", present, free, drive, UNBOUNDED_WORTH)
+    free = search.better("a free stage", present, free, drive, RISKY_WORTH)
     return best if free is present else search.better("loops in place of its lag", free, best, drive)
+
+
+def with_widening(search: Search, present: Fit, drive: int) -> Fit:
+    """It holds over the speeds that were learnt, which must span a decade."""
+    samples, block = search.samples, present.chain.operators[drive]
+    if block.integrator or search.is_at_noise(present):
+        return present
+    meter = Widening(shift_per_decade=0, turn=_FIRST_TURN, log_speeds=(-12, 12))
+    decades = samples.at_rows(
+        [run_widening(column(each.u, drive), meter.numbers(block.rate_hz))[1] for each in samples.each]
+    )
+    low, high = np.quantile(decades, [0.05, 0.95]).tolist()
+    if high - low < 1:
+        return present
+    widening = meter.model_copy(update={"log_speeds": (low, high)})
+    start = present.with_operators(drive, replace(block, widening=widening))
+    if (best := search.tried("loops that depend on the rate", present, start, drive)) is present:
+        return present
+    return search.solver.polish(
+        with_best_operators(search, best, drive), drive
+    )  # that may have hidden a surface
 
 
 def with_creep_on_loops(search: Search, present: Fit, drive: int) -> Fit:

@@ -15,12 +15,17 @@ from rtident.numerics.model import ChainModel, Model
 from rtident.numerics.model.conversion import blank_chain, lone_mode
 from rtident.numerics.model.dynamics import Dynamics
 from rtident.numerics.refine import dynamics
-from rtident.numerics.refine.actuator import with_amplifier, with_creep_on_loops, with_integrator
+from rtident.numerics.refine.actuator import (
+    with_amplifier,
+    with_creep_on_loops,
+    with_integrator,
+    with_widening,
+)
 from rtident.numerics.refine.amplitude import with_amplitude_levels, with_middle_level
 from rtident.numerics.refine.friction import with_friction
 from rtident.numerics.refine.operators import with_best_operators, with_quick_creep, with_tamest_weights
 from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import SETTLED, Selection
+from rtident.numerics.refine.selection import RISKY_WORTH, SETTLED, WORTH, Selection
 from rtident.numerics.refine.sensors import with_sensor_curves
 from rtident.numerics.refine.starts import with_best_drift, with_best_starts
 from rtident.numerics.regression.excerpts import Excerpts
@@ -66,11 +71,12 @@ def _best_fit(chain: Chain, excerpts: Excerpts, warm_start: Model | None, select
             max_modes = 0
         else:
             best = _with_dynamics(search, best, lone_mode(chain) or Dynamics(), max_modes)
+        best = search.for_each_drive(best, with_widening)
     if best.chain.modes.rings and max_modes and not search.is_at_noise(best):
         best = _with_nonlinear_modes(search, best, max_modes)
     best = with_sensor_curves(search, best)
     if warm_start:
-        best = _beside_warm_start(search, best, warm_start._chain(), max_modes)
+        best = _beside_warm_start(search, best, warm_start)
     if excerpts.has_clock and best.drifts:
         best = with_best_drift(search, best)
     best = search.for_each_drive(best, with_tamest_weights)
@@ -107,6 +113,8 @@ def _with_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) 
         plain = plain.with_blocks(operators=[replace(old, amplifier=new.amplifier) for old, new in pairs])
         anew = dynamics.with_best_dynamics(search, search.solver.solve(plain), hint, max_modes)
         dynamic = anew if anew.errors_over(limited) < 1 / SETTLED else limited
+    if dynamic is not plain:  # the ringing may have hidden a leak
+        dynamic = search.for_each_drive(dynamic, with_integrator)
     if (dynamic := search.for_each_drive(dynamic, with_creep_on_loops)) is plain:
         return viscous
     dynamic = search.for_each_drive(dynamic, with_best_operators)
@@ -144,8 +152,9 @@ def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
     return search.solver.solve(with_middle_level(search, moving))
 
 
-def _beside_warm_start(search: Search, fresh: Fit, warm: Chain, max_modes: int) -> Fit:
+def _beside_warm_start(search: Search, fresh: Fit, warm_start: Model) -> Fit:
     """The warm start keeps its structure, unless these samples refute it."""
-    kept = search.solver.solve(fit_around(warm.with_unit_gains(), search.samples.record_count))
+    kept = search.solver.solve(fit_around(warm_start._chain().with_unit_gains(), search.samples.record_count))
     kept = search.for_each_drive(kept, with_best_starts)
-    return search.better("a new structure in place of the warm start's", kept, fresh)
+    worth = RISKY_WORTH if warm_start.trained_samples > search.samples.excerpts.usable_samples else WORTH
+    return search.better("a new structure in place of the warm start's", kept, fresh, worth=worth)

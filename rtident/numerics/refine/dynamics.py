@@ -67,18 +67,28 @@ def with_settled_modes(search: Search, best: Fit, max_modes: int, rival: Fit | N
 
 def with_modes_found(search: Search, fit: Fit, max_modes: int, *, weak_ones: bool = False) -> Fit:
     modes = fit.chain.modes
-    problem = modal_problem(search.samples, fit, modes.amplitudes)
+    problem = modal_problem(search.samples, fit, modes.amplitudes, solved=fit)
     found = find_modes(problem, max_modes, (modes.delay_samples, log_poles(modes)), weak_ones=weak_ones)
     # A lag and a loop stand in for each other. Fitted only in turn, they would take many rounds to part.
     return search.solver.polish(with_modes(fit, found, modes.amplitudes))
 
 
 def modal_problem(
-    samples: Samples, fit: Fit, amplitudes: Amplitudes | None = None, *, static: bool = False
+    samples: Samples,
+    fit: Fit,
+    amplitudes: Amplitudes | None = None,
+    *,
+    static: bool = False,
+    solved: Fit | None = None,
 ) -> ModalProblem:
-    """Return the problem from the outputs of the fit's operators to the sensors."""
+    """Return the problem from the fit's operators to the sensors, less any `solved` fit's drift."""
     each = [
-        replace(excerpt, u=v) for excerpt, v in zip(samples.each, samples.operator_outputs(fit), strict=True)
+        replace(excerpt, u=v)
+        for excerpt, v in zip(
+            samples.without_drift(solved) if solved else samples.each,
+            samples.operator_outputs(fit),
+            strict=True,
+        )
     ]
     shares = np.concatenate([amplitude_shares(excerpt.u, amplitudes) for excerpt in samples.each])
     return ModalProblem(each, shares, static=static)
@@ -113,7 +123,7 @@ def _with_modes_beside(search: Search, lone: Fit, max_modes: int) -> Fit:
 def _with_first_modes(search: Search, fit: Fit, max_modes: int) -> Fit:
     bare = with_bare_drives(fit)
     return search.solver.polish(
-        with_modes(bare, find_first_modes(modal_problem(search.samples, bare), max_modes))
+        with_modes(bare, find_first_modes(modal_problem(search.samples, bare, solved=fit), max_modes))
     )
 
 
@@ -138,5 +148,11 @@ def _strongest_mode(search: Search, static: Fit, hint: Dynamics) -> Dynamics:
     block.run(u[: window.start], state := samples.state_before(excerpt, drive, static.bases[drive].starts))
     rows = np.empty((len(others), terms.COUNT))
     terms.expand(block.amplified(u)[window], state, block.arrays[0], rows)
-    work = one_mode.search(rows, excerpt.d[window, sensor] - others, hint, block.rate_hz, thorough=True)
+    work = one_mode.search(
+        rows,
+        samples.without_drift(static)[place].d[window, sensor] - others,
+        hint,
+        block.rate_hz,
+        thorough=True,
+    )
     return one_mode.run_to_end(work) or hint

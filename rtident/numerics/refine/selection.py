@@ -13,7 +13,9 @@ from rtident.numerics.regression.residuals import paired_squares
 
 STANDARD_ERRORS = 2  # a gain that comes from one stretch alone, such as a first transient, has about one
 WORTH = 0.1  # of the RMS error; less is not worth the risk that any part brings to another drive
-UNBOUNDED_WORTH = 0.5  # for an integrator, whose error grows with time if it only stands in for slow creep
+# For a risk that held-out samples cannot show: an integrator, whose error grows with time, or dropping a warm
+# start that has learnt from more.
+RISKY_WORTH = 0.5
 CLEAR_LOG_EVIDENCE = 5.0  # for how a record began, which shows in too few samples to hold any out
 SETTLED = 0.97  # a round of a search that leaves more of the error is its last
 STRETCHES = 24  # long enough that their errors are nearly independent, and enough for a standard error

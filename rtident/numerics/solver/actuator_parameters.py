@@ -1,5 +1,6 @@
-"""The few numbers of one drive's amplifier, creep and integrator as unknowns, by nudged runs."""
+"""The few numbers of one drive's optional blocks as unknowns. Their columns come from nudged runs."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ _NUDGE = 1e-4
 _LONGEST_LOG_STEP, _HIGHEST_BANDWIDTH = 0.7, 2.0  # the second is times the rate
 # One weight for all decades, so that a short record tells the slow ones; and how far the quick ones differ.
 _CREEP_SHAPES = np.column_stack([np.ones(terms.CREEP_COUNT), np.eye(terms.CREEP_COUNT, terms.QUICK_CREEPS)])
+_TURNS = (0.005, 1.0)
 _INTEGRAL_STD = (1e3, 1e3)
 _COMMON_STD, _QUICK_STD = (0.02, 0.02), (1e-4, 0.004)
 
@@ -35,7 +37,7 @@ class AmplifierParameters:
         self.mean_output = np.zeros(1)
 
     def applied(self, fit: Fit, values: list[Floats]) -> Fit:
-        hz, slew = (self._numbers * np.exp(values[0])).tolist()
+        hz, slew = (np.minimum(self._numbers * np.exp(values[0]), 1e30)).tolist()
         block = replace(
             fit.chain.operators[self._drive], amplifier=Amplifier(bandwidth_hz=hz, slew_limit_per_s=slew)
         )
@@ -43,6 +45,39 @@ class AmplifierParameters:
 
     def _limited(self, step: Floats) -> Floats:
         return np.minimum(np.clip(step, -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP), self._highest)
+
+
+class WideningParameters:
+    """Steps of its shift, and of the logarithm of its turn."""
+
+    def __init__(self, samples: Samples, fit: Fit, drive: int, estimate: Floats) -> None:
+        self._drive, widening = drive, fit.chain.operators[drive].widening
+        assert widening
+        self._widening = widening
+        columns = [samples.estimate(self.applied(fit, [nudge])) - estimate for nudge in _NUDGE * np.eye(2)]
+        self.groups, self.mean_output = (
+            [Unknowns(np.stack(columns, axis=-1) / _NUDGE, (1.0, 1.0), self._limited)],
+            np.zeros(1),
+        )
+
+    def applied(self, fit: Fit, values: list[Floats]) -> Fit:
+        old, (shift, log_turn) = self._widening, values[0].tolist()
+        changes = {"shift_per_decade": old.shift_per_decade + shift, "turn": old.turn * math.exp(log_turn)}
+        return fit.with_operators(
+            self._drive, replace(fit.chain.operators[self._drive], widening=old.model_copy(update=changes))
+        )
+
+    def _limited(self, step: Floats) -> Floats:
+        """The shift stays below the turn, or the hysteresis would see the drive turn back."""
+        old = self._widening
+        turn = np.clip(old.turn * np.exp(np.clip(step[1], -_LONGEST_LOG_STEP, _LONGEST_LOG_STEP)), *_TURNS)
+        most = min(turn / np.ptp(old.log_speeds), 1.0)
+        return np.array(
+            [
+                np.clip(old.shift_per_decade + step[0], -most, most) - old.shift_per_decade,
+                np.log(turn / old.turn),
+            ]
+        )
 
 
 class CreepParameters:

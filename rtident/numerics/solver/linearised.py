@@ -61,11 +61,13 @@ class _Sensor:
     def __init__(self, table: Floats, places: Indices, rows: Indices) -> None:
         self.table, self.places, self.rows = table, places, rows
         self.weights, self.noise, self.variance, self.dependence = np.ones(len(rows)), 1e-4, 1e-4, 1.0
-        self.fold = np.arange(len(rows)) * (_FOLDS * _BLOCKS_PER_FOLD) // len(rows) % _FOLDS
+        # The order shifts from round to round, or loops of one length would all lack the same part.
+        blocks = np.arange(len(rows)) * (_FOLDS * _BLOCKS_PER_FOLD) // len(rows)
+        self.fold = (blocks + blocks // _FOLDS) % _FOLDS
         self.flat_places = (places[:, None] * (places[-1] + 1) + places).ravel()  # in the whole Gram matrix
         self._plain_grams = np.zeros((_FOLDS, len(places), len(places)))
-        for number, block in enumerate(np.split(table, np.flatnonzero(np.diff(self.fold)) + 1)):
-            self._plain_grams[number % _FOLDS] += block.T @ block
+        for first, stop in pairwise([0, *np.flatnonzero(np.diff(blocks)) + 1, len(rows)]):
+            self._plain_grams[self.fold[first]] += table[first:stop].T @ table[first:stop]
         self.fold_grams, self.gram = self._plain_grams, self._plain_grams.sum(axis=0)
 
     def residual(self, values: Floats) -> Floats:

@@ -13,6 +13,7 @@ from rtident.numerics.solver.linearised import FREE_STD
 
 # The knots of a coarse and a fine surface, and the shares of the range over which its density changes.
 SURFACE_LENGTHS = {26: (0.25, 0.07), 44: (0.25, 0.07, 0.03)}
+_WARM_STD = (1e-3, 0.05)  # larger changes would spoil the loops that the new records do not cover
 _KEPT_VARIANCE = 0.999
 
 
@@ -31,9 +32,9 @@ def groups_of(basis: Basis, span: float, *, creeps: bool) -> list[Group]:
     """
     if basis.straight:
         return _loop_groups()[:1]
-    if basis.tame_std:
+    if basis.tame_std or basis.warm:
         # The recursion's prior is what a piezo's terms usually weigh.
-        root, std = terms.prior_root(), (basis.tame_std, basis.tame_std)
+        root, std = terms.prior_root(), (basis.tame_std, basis.tame_std) if basis.tame_std else _WARM_STD
         places = [slice(terms.LINEAR, terms.LOG_CREEP)] + [slice(terms.LOG_CREEP + 1, terms.START)] * creeps
         places += [slice(terms.FAST, terms.COUNT)] * basis.fast
         groups = _creep_groups(viscous=False)[:creeps] + [Group(at, root[at, at], std) for at in places]
@@ -41,6 +42,10 @@ def groups_of(basis: Basis, span: float, *, creeps: bool) -> list[Group]:
         groups = _loop_groups() + creeps * _creep_groups(viscous=basis.viscous)
         taps = terms.FAST + terms.LAG_COUNT
         groups += basis.fast * [_alike(terms.FAST, taps), _alike(taps, terms.COUNT)]
+    if basis.warm:  # its gain may have changed by any amount
+        weights = np.append(basis.warm.weights, basis.warm.arrays[2] if basis.knots else ())
+        weights[[terms.CONSTANT, terms.START]] = 0
+        groups.append(Group(slice(0, len(weights)), weights[:, None], (1.0, 1.0)))
     if basis.knots in SURFACE_LENGTHS:
         curves = slice(terms.COUNT, terms.COUNT + CURVES * basis.knots)
         groups += [Group(curves, root) for root in _surface_roots(basis.knots, round(span, 1))]

@@ -12,6 +12,7 @@ from rtident.numerics.solver.actuator_parameters import (
     AmplifierParameters,
     CreepParameters,
     IntegratorParameters,
+    WideningParameters,
 )
 from rtident.numerics.solver.curve_parameters import CurveParameters
 from rtident.numerics.solver.fit import Fit
@@ -103,6 +104,7 @@ class Problem:
                 found += (
                     [IntegratorParameters(self._samples, fit, drive, estimate)] if block.integrator else []
                 )
+                found += [WideningParameters(self._samples, fit, drive, estimate)] if block.widening else []
                 if block.creep:
                     self.creeps[drive] = CreepParameters(self._samples, fit, drive, estimate)
         return found + list(self.creeps.values())

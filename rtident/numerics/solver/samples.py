@@ -1,6 +1,7 @@
 """The rows that a fit uses, and what a chain makes of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +18,7 @@ from rtident.numerics.solver.kernels import basis_chunks
 
 _RUN_IN_SAMPLES = 2000  # of an excerpt from the middle of a record, for the dynamics to settle
 _SITUATIONS_PER_RANGE = 20
+_MIN_DRIFT_ROWS = 40
 _STILL = 1e-3  # normalised: a drive that moves less shows nothing
 
 
@@ -76,6 +78,20 @@ class Samples:
         return self.at_rows(
             [chain.run_dynamics(excerpt.u, v, chain.dynamics_at_rest(v[0])) for excerpt, v in pairs]
         )
+
+    def without_drift(self, fit: Fit) -> list[Excerpt]:
+        """Return the excerpts less a smooth curve through what the fit has put down to each record."""
+        ends = np.cumsum([len(at) for at in self.rows_at])[:-1]
+        nuisance, each = np.split(self.d - self.estimate(fit) - fit.residual, ends), []
+        for excerpt, at, table in zip(self.each, self.rows_at, nuisance, strict=True):
+            d, places = excerpt.d.copy(), np.linspace(-1, 1, len(excerpt.d))
+            for own, values in zip(d.T, table.T, strict=True):
+                if (known := np.isfinite(values)).sum() > _MIN_DRIFT_ROWS:
+                    shapes = np.vander(places[at][known], 3)
+                    curve = np.polyval(np.linalg.lstsq(shapes, values[known])[0], places)
+                    own -= curve - curve[at[known][-1]]
+            each.append(replace(excerpt, d=d))
+        return each
 
     def noise(self, fit: Fit) -> Floats:
         """Return each sensor's noise, from its error on the excerpt in which it has most samples."""

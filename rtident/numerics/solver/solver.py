@@ -96,9 +96,7 @@ def _key(fit: Fit, drives: tuple[int, ...]) -> object:
     """All that the solution for these drives depends on."""
     chain = fit.chain
     given = [
-        (block.amplifier, block.creep, block.integrator)
-        if drive in drives and chain.is_linear_in_weights
-        else block
+        block.timed_blocks if drive in drives and chain.is_linear_in_weights else block
         for drive, block in enumerate(chain.operators)
     ]
     return drives, fit.bases, fit.drifts, chain.modes, chain.friction, chain.curves, *given

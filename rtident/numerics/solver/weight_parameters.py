@@ -15,6 +15,7 @@ from rtident.numerics.hysteresis.modes import Modes, amplitude_shares
 from rtident.numerics.hysteresis.operators import Operators
 from rtident.numerics.hysteresis.start import Start
 from rtident.numerics.hysteresis.surface import CURVES, Surface
+from rtident.numerics.hysteresis.widening import Widening, run_widening
 from rtident.numerics.regression.excerpts import Excerpt
 from rtident.numerics.solver.bounds import probe_basis
 from rtident.numerics.solver.fit import Fit
@@ -33,6 +34,7 @@ class BasisKey(NamedTuple):
     knots: int
     ends: tuple[float, float]  # of the surface, normalised
     amplifier: Amplifier | None
+    widening: Widening | None
     creep: Creep | None
 
 
@@ -51,6 +53,8 @@ class BasisColumns:
             u = run_amplifier(
                 u, *key.amplifier.steps(excerpts.rate_hz, np.ptp(excerpts.scaling.drive_ranges[key.drive]))
             )
+        if key.widening:
+            u, _ = run_widening(u, key.widening.numbers(excerpts.rate_hz))
         state = self.samples.state_before(excerpt, key.drive, key.starts)
         alphas, creep = (
             terms.step_shares(excerpts.rate_hz, start_fades=False),
@@ -91,7 +95,13 @@ class WeightParameters:
         self._ends = basis.warm.arrays[3] if basis.warm and basis.warm.surface else self._learnt_ends
         width = terms.COUNT + CURVES * basis.knots
         key = BasisKey(
-            drive, basis.starts, basis.knots, tuple(self._ends.tolist()), block.amplifier, block.creep
+            drive,
+            basis.starts,
+            basis.knots,
+            tuple(self._ends.tolist()),
+            block.amplifier,
+            block.widening,
+            block.creep,
         )
         self._priors = groups_of(
             basis, float(np.ptp(self._ends)), creeps=samples.excerpts.has_clock and not block.creep
