@@ -23,7 +23,7 @@ from rtident.numerics.model.conversion import direct_modes
 from rtident.numerics.model.multi_axis import MultiAxisModel
 from rtident.numerics.record import Part
 from rtident.numerics.refine.batch import fit_batch
-from rtident.numerics.refine.selection import Decision, Selection
+from rtident.numerics.refine.selection import SETTLED, Decision, Selection
 from rtident.numerics.regression.excerpts import Excerpts, take_excerpts
 from rtident.numerics.variety import varied_part
 
@@ -40,7 +40,6 @@ _ABSENT_IF_EMPTY = (
     "decisions",
     "mode_figures",
 )
-_NO_WORSE = 1.05  # a ratio of errors
 FEWEST_RECENT_SAMPLES = 1 << 14  # on which a model that forgets is judged
 
 
@@ -141,7 +140,7 @@ def conclude(
     model = _refined(adapted, samples, warm_start, selection) if refines else adapted
     if model is not adapted and (fewer := shared.samples(varied or learning, adapted)) is not samples:
         spared = _refined(adapted, fewer, warm_start, other_selection := Selection())
-        if error_ratio(score(model, varied), score(spared, varied)) > _NO_WORSE:
+        if error_ratio(score(model, varied), score(spared, varied)) > 1 / SETTLED:
             model, samples, selection = spared, fewer, other_selection
     sensors = range(len(model.scaling.measured_ranges))
     characteristics, mode_figures = [dict[str, float]() for _ in sensors], []

@@ -22,7 +22,7 @@ from rtident.base.progress import Progress
 from rtident.files.atomic import check_output, user_output
 from rtident.numerics.axes import Axes
 from rtident.numerics.judge.wording import describe
-from rtident.numerics.model.multi_axis import CoupledModel, MultiAxisModel
+from rtident.numerics.model.multi_axis import MultiAxisModel
 from rtident.numerics.record import END, Part, Record
 from rtident.offline.consistency import common_signals
 from rtident.offline.fitting import FitRequest, FitResult, run_fit, split_index
@@ -168,7 +168,7 @@ def _figures(
     best_first = sorted(names, key=lambda name: result.models[name].frozen.rmse or 0)
     best = result.models[best_first[0]].model
     responses = {name: digests.response(name, result.rate_hz) for name in best_first}
-    coupled = {name for name in names if isinstance(result.models[name].model, CoupledModel)}
+    coupled = {name for name in names if axes and result.models[name].model.kind == "hysteresis"}
     yield from ResponseDrawing(responses, names, coupled, best.modes, best.units, axes).all().items()
     for sensor, digest in enumerate(digests.each):
         units = axes.units_of(sensor, axes.paired_drives[sensor]) if axes else best.units

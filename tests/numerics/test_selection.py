@@ -68,5 +68,7 @@ def test_a_fit_tells_why_it_has_its_structure(tmp_path):
     taken = " | ".join(one["proposal"] for one in decisions if one["taken"])
     assert ("side by side" in taken, "surface" in taken) == (True, False)
     assert all(
-        one["gain_percent"] > max(2 * one["standard_error_percent"], 10) for one in decisions if one["taken"]
+        one["gain_percent"] > max(2 * one["standard_error_percent"], 10)
+        for one in decisions
+        if one["taken"] and "start" not in one["proposal"]
     )

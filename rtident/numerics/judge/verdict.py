@@ -17,7 +17,7 @@ from rtident.numerics.judge.linear_baseline import LinearBaseline
 from rtident.numerics.judge.resonances import ErrorPeaks, ExcitedBand, error_peaks, excited_band_of
 from rtident.numerics.judge.scoring import ScoredSegment, repeat_noise_rms
 from rtident.numerics.model import Model, Predictor
-from rtident.numerics.model.multi_axis import CoupledModel, MultiAxisModel
+from rtident.numerics.model.multi_axis import MultiAxisModel
 
 _MIN_SAMPLES, _MIN_SEGMENT_SAMPLES = 20, 5
 
@@ -132,7 +132,7 @@ def _cross_talks(
 ) -> Sequence[CrossTalk | None]:
     if len(model.axes.drives) == 1 or coverage.guessed_drives:
         return [None] * len(model.axes.sensors)
-    if isinstance(model, CoupledModel):
+    if model.kind == "hysteresis":
         return cross_talk(model, lambda drive: Predictor(model).process(drive))
     # The paper's filters have none themselves, so it is that of the best linear model.
     return cross_talk(model, baselines[max(output.figures.best_baseline for output in outputs)])

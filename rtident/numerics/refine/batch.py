@@ -24,8 +24,8 @@ from rtident.numerics.refine.actuator import (
 from rtident.numerics.refine.amplitude import with_amplitude_levels, with_middle_level
 from rtident.numerics.refine.friction import with_friction
 from rtident.numerics.refine.operators import with_best_operators, with_quick_creep, with_tamest_weights
-from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import RISKY_WORTH, SETTLED, WORTH, Selection
+from rtident.numerics.refine.search import Search, is_no_worse
+from rtident.numerics.refine.selection import RISKY_WORTH, WORTH, Selection
 from rtident.numerics.refine.sensors import with_sensor_curves
 from rtident.numerics.refine.starts import with_best_drift, with_best_starts
 from rtident.numerics.regression.excerpts import Excerpts
@@ -112,7 +112,7 @@ def _with_dynamics(search: Search, static: Fit, hint: Dynamics, max_modes: int) 
         pairs = zip(plain.chain.operators, limited.chain.operators, strict=True)
         plain = plain.with_blocks(operators=[replace(old, amplifier=new.amplifier) for old, new in pairs])
         anew = dynamics.with_best_dynamics(search, search.solver.solve(plain), hint, max_modes)
-        dynamic = anew if anew.errors_over(limited) < 1 / SETTLED else limited
+        dynamic = anew if is_no_worse(anew, limited) else limited
     if dynamic is not plain:  # the ringing may have hidden a leak
         dynamic = search.for_each_drive(dynamic, with_integrator)
     if (dynamic := search.for_each_drive(dynamic, with_creep_on_loops)) is plain:
@@ -145,10 +145,8 @@ def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
         return best
     moving = dynamics.with_settled_modes(search, moving, max_modes)
     moving = search.for_each_drive(moving, with_best_operators)
-    if (weaker := dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)).errors_over(
-        moving
-    ) < 1 / SETTLED:
-        moving = weaker
+    weaker = dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)
+    moving = weaker if is_no_worse(weaker, moving) else moving
     return search.solver.solve(with_middle_level(search, moving))
 
 

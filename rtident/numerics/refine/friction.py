@@ -7,7 +7,7 @@ import numpy as np
 from rtident.base.block import Floats
 from rtident.numerics.hysteresis import spring
 from rtident.numerics.refine import springs
-from rtident.numerics.refine.search import Search
+from rtident.numerics.refine.search import Search, is_no_worse
 from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE, SETTLED, WORTH
 from rtident.numerics.refine.windows import take_windows
 from rtident.numerics.regression.excerpts import Excerpt
@@ -89,7 +89,7 @@ class _FrictionSearch:
         return richer if richer.errors_over(present) < _ONE_MORE_PART else present
 
     def _simpler(self, present: Fit, simpler: Fit) -> Fit:
-        return simpler if simpler.errors_over(present) < 1 / SETTLED else present
+        return simpler if is_no_worse(simpler, present) else present
 
     def _with_operators(self, fit: Fit, *, straight: bool) -> Fit:
         bases = (Basis(old.starts, fast=old.fast, straight=straight, tame_std=_TAME_STD) for old in fit.bases)

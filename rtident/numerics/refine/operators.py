@@ -2,14 +2,14 @@
 
 from rtident.numerics.excitation import band_hz, without_lead_in
 from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import SETTLED
+from rtident.numerics.refine.selection import SETTLED, WORTH
 from rtident.numerics.refine.starts import with_best_starts
 from rtident.numerics.regression.excerpts import WINDOW_SAMPLES
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.priors import SURFACE_LENGTHS
 
 _TAME_STDS = (0.01, 0.02, 0.04, 0.08, 0.2)
-_TOLERANCE, _NARROW_TOLERANCE, _NARROW_BAND = 1.03, 1.1, 3
+_NARROW_BAND = 3  # the ratio of its ends
 
 
 def with_best_operators(search: Search, present: Fit, drive: int) -> Fit:
@@ -50,6 +50,6 @@ def with_tamest_weights(search: Search, present: Fit, drive: int) -> Fit:
     fast = basis.fast or (narrow and present.chain.modes.lags)
     for std in _TAME_STDS:
         tame = search.solver.solve(present, drive, tame_std=std, fast=fast)
-        if tame.errors_over(present) < (_NARROW_TOLERANCE if narrow else _TOLERANCE):
+        if tame.errors_over(present) < (1 + WORTH if narrow else 1 / SETTLED):
             return tame
     return present

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtident.numerics.refine.selection import WORTH, Selection
+from rtident.numerics.refine.selection import SETTLED, WORTH, Selection
 from rtident.numerics.regression.residuals import error_ratio
 from rtident.numerics.solver.fit import Fit
 from rtident.numerics.solver.samples import Samples
@@ -27,11 +27,19 @@ class Search:
         """Return the one that the rule prefers, by their errors on samples that were held out."""
         if richer is present:
             return present
-        axes = present.chain.axes
-        names_drive = axes and drive is not None and len(axes.drives) > 1
-        selection = self.selection.about(axes.drives[drive].name) if names_drive else self.selection  # type: ignore[index,union-attr]
-        taken = selection.takes(proposal, self.solver.held_out(present), self.solver.held_out(richer), worth)
-        return richer if taken else present
+        before, after = map(self.solver.held_out, (present, richer))
+        return richer if self._about(present, drive).takes(proposal, before, after, worth) else present
+
+    def taken(self, proposal: str, present: Fit, other: Fit, drive: int | None = None) -> Fit:
+        """Return the `other`, and log that. It is for how the records began."""
+        self._about(present, drive).note_taken(proposal, present.residual, other.residual)
+        return other
+
+    def _about(self, fit: Fit, drive: int | None) -> Selection:
+        axes = fit.chain.axes
+        if axes and drive is not None and len(axes.drives) > 1:
+            return self.selection.about(axes.drives[drive].name)
+        return self.selection
 
     def tried(
         self, proposal: str, present: Fit, start: Fit, drive: int | None = None, worth: float = WORTH
@@ -56,3 +64,7 @@ class Search:
         """Return whether each sensor's error is so near its noise that no proposal could be worth taking."""
         errors = [fit.rms_error(sensor) for sensor in range(fit.residual.shape[1])]
         return bool(np.all((1 - WORTH) * np.array(errors) < self.samples.noise(fit)))
+
+
+def is_no_worse(simpler: Fit, present: Fit) -> bool:
+    return simpler.errors_over(present) < 1 / SETTLED

@@ -1,6 +1,6 @@
-"""The one rule by which a model gets a richer structure, and the log of its decisions.
+"""The one rule by which a model gets a richer structure, its constants, and its log of decisions.
 
-A proposal is taken if it lowers the error by more than two standard errors of that gain, and by `WORTH`.
+A proposal is taken if it lowers the held-out error by `WORTH`, and by two standard errors of that gain.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,14 +11,19 @@ import numpy as np
 from rtident.base.block import Floats, as_columns
 from rtident.numerics.regression.residuals import paired_squares
 
-STANDARD_ERRORS = 2  # a gain that comes from one stretch alone, such as a first transient, has about one
-WORTH = 0.1  # of the RMS error; less is not worth the risk that any part brings to another drive
-# For a risk that held-out samples cannot show: an integrator, whose error grows with time, or dropping a warm
-# start that has learnt from more.
+# A gain that comes from one stretch alone, such as a first transient, has about one standard error.
+STANDARD_ERRORS = 2
+# Long enough that their errors are nearly independent, and enough of them for a standard error.
+STRETCHES = 24
+# Of the RMS error. Less is not worth the risk that any part brings to another drive.
+WORTH = 0.1
+# For a risk that held-out samples cannot show: an integrator, whose error grows with time; a drift, which
+# moves the offset; or dropping a warm start that has learnt from more.
 RISKY_WORTH = 0.5
-CLEAR_LOG_EVIDENCE = 5.0  # for how a record began, which shows in too few samples to hold any out
-SETTLED = 0.97  # a round of a search that leaves more of the error is its last
-STRETCHES = 24  # long enough that their errors are nearly independent, and enough for a standard error
+# Two fits count as equal within this ratio of errors. The simpler one then wins, and a search ends.
+SETTLED = 0.97
+# For how a record began, which shows in too few samples to hold any out.
+CLEAR_LOG_EVIDENCE = 5.0
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,18 @@ class Selection:
     def takes(self, proposal: str, present: Floats, proposed: Floats, worth: float = WORTH) -> bool:
         """Decide by two residuals on the same rows, in the order of time. Each may have several sensors."""
         gain, standard_error = paired_gain(present, proposed)
-        taken = gain > max(STANDARD_ERRORS * standard_error, worth)
+        self._log(
+            proposal, taken := gain > max(STANDARD_ERRORS * standard_error, worth), gain, standard_error
+        )
+        return taken
+
+    def note_taken(self, proposal: str, present: Floats, proposed: Floats) -> None:
+        """Log a choice that no held-out samples can make."""
+        self._log(proposal, True, *paired_gain(present, proposed))
+
+    def _log(self, proposal: str, taken: bool, gain: float, standard_error: float) -> None:
         figures = (round(100 * figure, 2) for figure in (gain, standard_error))
         self.decisions.append(Decision(self.subject + proposal, taken, *figures))
-        return taken
 
 
 def paired_gain(present: Floats, proposed: Floats) -> tuple[float, float]:

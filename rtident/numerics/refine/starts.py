@@ -7,23 +7,17 @@ import numpy as np
 from rtident.base.block import Floats
 from rtident.numerics.hysteresis import terms
 from rtident.numerics.hysteresis.start import CLOSED_SHARE, Start, SteadyLoop, is_closed_loop, turns_of_loop
-from rtident.numerics.refine.search import Search
-from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE, WORTH
+from rtident.numerics.refine.search import Search, is_no_worse
+from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE, RISKY_WORTH, WORTH
 from rtident.numerics.regression.chain_errors import medians_of
 from rtident.numerics.regression.excerpts import Excerpt, Excerpts, learnt_places
 from rtident.numerics.regression.residuals import error_ratio
 from rtident.numerics.solver.fit import Fit
 
 _MAX_OWN_STARTS = 12  # more records than this share one start
-_SMALL_SPREAD, _AGREEING = 0.1, 0.7  # of the records' offsets: over the error, and over that before
-_LARGEST_DRIFT = 1.5
 _LARGEST_CREEP = 0.1  # normalised: 5 % a decade
-
-# Ratios of errors on the learnt samples. A start shows only in the first of them, so none can be held out.
-_OWN_START = 0.7
-_OTHER_START = 0.8
-_FRESH_CREEP = 0.9
-_NO_WORSE = 1.02
+# A start is judged on the samples that were learnt, so it must gain twice what a held-out proposal does.
+_START_RATIO = 1 - 2 * WORTH
 
 
 def with_best_starts(search: Search, present: Fit, drive: int) -> Fit:
@@ -53,11 +47,14 @@ def with_best_starts(search: Search, present: Fit, drive: int) -> Fit:
     # A free surface fits one cycle from a wrong start as well as from the right one, if with larger weights.
     # A loop that closes shows that it began in mid-cycle. Any other record must show its start by its error.
     likelier = best.log_evidence > present.log_evidence + CLEAR_LOG_EVIDENCE
-    if likelier and best.errors_over(present) < (1.05 if closes else _OTHER_START):
-        present = best
+    if likelier and (is_no_worse(best, present) if closes else best.errors_over(present) < _START_RATIO):
+        present = search.taken("another start than from zero", present, best, drive)
     for excerpt in firsts if 1 < len(firsts) <= _MAX_OWN_STARTS else []:
         best = likeliest(range(excerpt.record, excerpt.record + 1))
-        present = best if best.errors_over(present) < _OWN_START else present
+        if best.errors_over(present) < _START_RATIO:
+            present = search.taken(
+                f"a start of its own for record {excerpt.record + 1}", present, best, drive
+            )
     return present
 
 
@@ -65,29 +62,24 @@ def with_best_drift(search: Search, present: Fit) -> Fit:
     """It is absent, or the creep of drives that had only just come to their first values, or left out."""
     samples, steady = search.samples, search.solver.solve(replace(present, drifts=False))
     if all(excerpt.state is None for excerpt in samples.each):
-        fresh = search.solver.solve(
-            _all_from(steady, [Start(settled=False)] * len(steady.bases))
-        )  # switched on
+        fresh = search.solver.solve(_all_from(steady, [Start(settled=False)] * len(steady.bases)))
         fresh = search.solver.polish(fresh) if fresh.errors_over(steady) < 1 + WORTH else fresh
         plausible = all(
             abs(block.weights[terms.LOG_CREEP]) < _LARGEST_CREEP for block in fresh.chain.operators
         )
-        if plausible and fresh.errors_over(steady) < _FRESH_CREEP and fresh.errors_over(present) < 1.1:
-            return fresh
+        if plausible and fresh.errors_over(steady) < 1 - WORTH and fresh.errors_over(present) < 1 + WORTH:
+            return search.taken("creep from switching on", steady, fresh)
     best = steady
     # A true drift is about what a model without one misses. A far larger one has taken the place of motion.
-    if error_ratio(*(_with_drift(search, fit) for fit in (present, steady))) < _LARGEST_DRIFT:
+    if error_ratio(*(_with_drift(search, fit) for fit in (present, steady))) < 1 + RISKY_WORTH:
         best = search.better("a drift in each record", steady, present)
     errors = [best.rms_error(sensor) for sensor in range(samples.d.shape[1])]
-    if (disagreement := np.max(best.offsets.std(axis=0) / errors)) > _SMALL_SPREAD:
+    if (disagreement := np.max(best.offsets.std(axis=0) / errors)) > WORTH:
         # Records that are cut out of a running signal would each get a false offset from their first value.
         means = np.ravel(samples.excerpts.scaling.to_drive(samples.u.mean(axis=0))).tolist()
         cut = search.solver.solve(_all_from(best, [Start(turns=(mean,), settled=False) for mean in means]))
-        if (
-            cut.errors_over(best) < _NO_WORSE
-            and np.max(cut.offsets.std(axis=0) / errors) < _AGREEING * disagreement
-        ):
-            return cut
+        if is_no_worse(cut, best) and np.max(cut.offsets.std(axis=0) / errors) < _START_RATIO * disagreement:
+            return search.taken("records that are cut out of a running signal", best, cut)
     return best
 
 
