@@ -150,11 +150,11 @@ def conclude(
         mode_figures = uncertainties.mode_figures()
     own_ends = bool(unseen) and unseen[0].record is learning[0].record
     scoring, verdict = score(model, unseen or learning, watch), None
-    trials = samples.segments(model) if unseen or with_response else []
-    response = estimate_response(trials, model.rate_hz) if model.rate_hz else None
-    if unseen and trials and scoring.trials:
-        learnt = Learnt(trials, response, samples.baselines, characteristics)
-        verdict = judge(model, scoring.trials, learnt, other_records=not own_ends or len(unseen) > 1)
+    segments = samples.segments(model) if unseen or with_response else []
+    response = estimate_response(segments, model.rate_hz) if model.rate_hz else None
+    if unseen and segments and scoring.segments:
+        learnt = Learnt(segments, response, samples.baselines, characteristics)
+        verdict = judge(model, scoring.segments, learnt, other_records=not own_ends or len(unseen) > 1)
 
     names = [one.name for one in model.axes.sensors] if isinstance(model, MultiAxisModel) else []
     findings = Findings(
@@ -187,13 +187,13 @@ def _refined(adapted: Model, samples: _Samples, warm_start: Model | None, select
         return adapted
     followed = followed_through(refined, last).model_copy(update={"trained_samples": adapted.trained_samples})
     recent = [last.last(remembered)]
-    trials = [score(model, recent).trials for model in (adapted, followed)]
-    if not all(trials):
+    segments = [score(model, recent).segments for model in (adapted, followed)]
+    if not all(segments):
         return adapted
-    residuals = (
-        as_columns(own[0].measured - own[0].estimate) / adapted.scaling.measured_half_span for own in trials
+    before, after = (
+        as_columns(own[0].measured - own[0].estimate) / adapted.scaling.measured_half_span for own in segments
     )
-    return followed if selection.takes("that structure, with forgetting", *residuals) else adapted
+    return followed if selection.takes("that structure, with forgetting", before, after) else adapted
 
 
 def _without_time(model: ChainModel) -> ChainModel:

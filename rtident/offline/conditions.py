@@ -30,7 +30,7 @@ def with_condition_columns(
         raise InputError("conditions must be columns of the file that has the drive and the displacement")
     plain = selection.model_copy(update={"drive_scale": 1.0, "drive_unit": None})
     given = [columns] if isinstance(columns, str | int) else list(columns)
-    found = []
+    found: list[list[Record]] = []
     for records, logs in zip(
         each, open_records(paths, [], {"condition": given}, rate_hz, plain, **options), strict=True
     ):

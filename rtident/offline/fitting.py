@@ -167,7 +167,7 @@ def run_fit(
         )  # fmt: skip
         rejected = tracker.rejected_samples if found.rejected_samples is None else found.rejected_samples
         fitted[name] = FittedModel(
-            found.model, tracked, np.concatenate(estimate), rejected, found.response, glimpse.trial,
+            found.model, tracked, np.concatenate(estimate), rejected, found.response, glimpse.segment,
             **vars(found.findings),
         )  # fmt: skip
     progress("refining and judging", 1)

@@ -16,7 +16,7 @@ class Glimpse:
     """Watches a scoring, and passes each piece on. `trial` has consecutive samples of the first record."""
 
     def __init__(self, scored: Sequence[Part], then: Watcher) -> None:
-        self.trial: ScoredSegment | None = None
+        self.segment: ScoredSegment | None = None
         self._part, self._then = scored[0], then
 
     def __call__(self, number: int, piece: Piece, predicted: Floats) -> None:
@@ -25,7 +25,7 @@ class Glimpse:
         edges = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2)
         for start, stop in edges:
             span = slice(max(start, stop - _MAX_SAMPLES), stop)
-            if not self.trial or len(predicted[span]) > len(self.trial.drive):
-                self.trial = ScoredSegment(
+            if not self.segment or len(predicted[span]) > len(self.segment.drive):
+                self.segment = ScoredSegment(
                     piece.drive[span].copy(), piece.measured[span].copy(), predicted[span].copy()
                 )

@@ -26,7 +26,8 @@ class Amplifier(Section):
     def response(self, frequency_hz: Floats, rate_hz: float) -> Spectra:
         """Return that for small signals."""
         alpha, _ = self.steps(rate_hz, 1.0)
-        return alpha / (1 - (1 - alpha) * np.exp(-2j * np.pi * frequency_hz / rate_hz))
+        delay: Spectra = np.exp(-2j * np.pi * frequency_hz / rate_hz)
+        return np.divide(alpha, 1 - (1 - alpha) * delay, dtype=np.complex128)
 
 
 @inlined

@@ -114,11 +114,9 @@ class Operators:
     def without_terms_from(self, first: int) -> Self:
         """The amplifier goes too. With the terms of creep, so do all other blocks that know time."""
         weights = np.where(np.arange(terms.COUNT) < first, self.weights, 0.0)
-        return replace(
-            self,
-            weights=weights,
-            amplifier=None,
-            **({} if first > terms.LOG_CREEP else {"widening": None, "creep": None, "integrator": None}),
+        fewer = replace(self, weights=weights, amplifier=None)
+        return (
+            fewer if first > terms.LOG_CREEP else replace(fewer, widening=None, creep=None, integrator=None)
         )
 
     def amplified(self, u: Floats) -> Floats:

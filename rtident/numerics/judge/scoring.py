@@ -40,7 +40,7 @@ class Scoring:
     errors: Errors  # over all sensors
     errors_less_offset: Errors  # with each record's mean error taken away
     sensor_errors: list[Errors]
-    trials: list[ScoredSegment]
+    segments: list[ScoredSegment]
     offsets: list[Floats]  # the mean error of each record, in the shape of one measured sample
     rejected_samples: int  # of those that were to be scored, for the sensor that lacks most
     periodic: list[PeriodicScore]  # for each file whose records are marked as periodic
@@ -130,7 +130,7 @@ def score(model: Model, parts: Sequence[Part], watch: Watcher | None = None) -> 
         errors=_errors(every, 0),
         errors_less_offset=_errors(every, 1),
         sensor_errors=[_errors([record_sums[sensor] for record_sums in sums], 0) for sensor in sensors],
-        trials=segments,
+        segments=segments,
         offsets=[np.reshape([total.mean for total in record_sums], sample_shape) for record_sums in sums],
         rejected_samples=offered - min(sum(tally[sensor].count for tally in sums) for sensor in sensors),
         periodic=[found for name, periods in files.items() if (found := periods.score(name))],
@@ -145,9 +145,9 @@ def error_ratio(scoring: Scoring, other: Scoring, *, less_offset: bool = False) 
         errors = [error[np.isfinite(error)] for error in columns]
         return [np.quantile(abs(e - less_offset * np.median(e)), _USUAL) if len(e) else 0.0 for e in errors]
 
-    if not (scoring.trials and other.trials):
+    if not (scoring.segments and other.segments):
         return 1.0
-    pairs = zip(sizes(scoring.trials), sizes(other.trials), strict=True)
+    pairs = zip(sizes(scoring.segments), sizes(other.segments), strict=True)
     ratios = [size / other_size for size, other_size in pairs if size and other_size]
     return float(np.exp(np.mean(np.log(ratios)))) if ratios else 1.0
 

@@ -25,7 +25,7 @@ def calibrated_curves(
         raise InputError(
             f"the reference moves {slope:.3g} times as far as the reading. Give both in the model's unit"
         )
-    motion = np.linspace(*ENDS, _POINTS)
+    motion = np.linspace(float(ENDS[0]), float(ENDS[1]), _POINTS)
     old = curves.table if curves else np.zeros((sensors, sensors, _KNOTS))
     values = old @ spline_columns(motion, old.shape[-1], ENDS).T
     reading = motion + values[sensor, sensor]

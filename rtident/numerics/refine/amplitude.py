@@ -32,7 +32,9 @@ def with_amplitude_levels(search: Search, linear: Fit) -> Fit:
             trials.append(
                 (float(np.exp(np.log(found.error_sizes / reference.error_sizes).mean())), found, amplitudes)
             )
-    ratio, found, amplitudes = min(trials, key=lambda trial: trial[0], default=(1.0, reference, None))
+    if not trials:
+        return linear
+    ratio, found, amplitudes = min(trials, key=lambda trial: trial[0])
     if ratio > 1 - WORTH:
         return linear
     moving = search.solver.polish(with_modes(linear, found, amplitudes))

@@ -129,7 +129,7 @@ def with_equivalent_mode(samples: Samples, fit: Fit) -> Fit:
         columns = samples.at_rows(
             [np.column_stack([x, np.diff(x, prepend=x[0]), np.ones(len(x))]) for x in outputs]
         )
-        gains = np.linalg.lstsq(columns.T @ columns, columns.T @ target)[0]
+        gains = np.linalg.lstsq(columns.T @ columns, columns.T @ target)[0].astype(np.float64)
         return gains[:2], (target - columns @ gains).ravel()
 
     # From where the linear model had it, and from the spring with its sliders loose and stuck.

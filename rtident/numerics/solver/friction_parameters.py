@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtident.base.block import Floats
 from rtident.numerics.hysteresis import spring
@@ -120,12 +122,12 @@ def _delayed_rows(samples: Samples, fit: Fit, signals: list[Floats]) -> Floats:
     return np.concatenate([signal[np.maximum(at - fit.chain.modes.delay_samples, 0)] for signal, at in pairs])
 
 
-def _sliders(numbers: Floats) -> Floats:
+def _sliders(numbers: NDArray[Any]) -> NDArray[Any]:
     """Return a view with a row of stiffness, loading, unloading and limit for each."""
     return numbers[spring.SLIDERS :].reshape(-1, 4)
 
 
-def _free_places(numbers: Floats) -> Floats:
+def _free_places(numbers: Floats) -> NDArray[np.intp]:
     """A straight spring stays one, and so does a Maxwell-slip element. An idle slider has no shape yet."""
     free = np.zeros(len(numbers), np.bool_)
     free[[spring.DAMPING, spring.STIFFNESS, spring.HOLD]] = True

@@ -119,9 +119,9 @@ class Linearised:
                 np.column_stack([self._table(b.rows, len(b.middle)), b.middle]) / b.reach[:, None]
                 for b in bounds
             ]
-            or np.empty((1, 0, width + 1))
+            or [np.empty((0, width + 1))]
         )
-        self._constraints = np.vstack([self._table(row, 1) for row in constraints] or np.empty((1, 0, width)))
+        self._constraints = np.vstack([self._table(row, 1) for row in constraints] or [np.empty((0, width))])
         limits = np.array([(prior_std, prior_std) if prior_std else g.prior_std for g in groups]).T
         self._solve(limits, *redundancy)
 
@@ -154,7 +154,9 @@ class Linearised:
     def step(self, lm_damping: float = 0.0, fixed: Floats | None = None) -> Floats:
         """Return the values for a Levenberg-Marquardt step. `fixed` has NaN for each that is free."""
         normal = self._normal(lambda sensor: sensor.gram)
-        nonlinear = np.flatnonzero([self._groups[number].limited is not None for number in self._member])
+        nonlinear = np.flatnonzero(
+            np.take([group.limited is not None for group in self._groups], self._member)
+        )
         normal[nonlinear, nonlinear] *= 1 + lm_damping
         return self._mean(normal, fixed)
 

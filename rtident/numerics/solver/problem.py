@@ -45,7 +45,7 @@ class Problem:
         samples, chain = columns.samples, fit.chain
         self._samples, self._fit = samples, fit
         motion = samples.estimate(fit.with_blocks(curves=None)) if chain.curves else np.empty(0)
-        curve_slopes = chain.curves and chain.curves.slopes(motion)
+        curve_slopes = chain.curves.slopes(motion) if chain.curves else None
         self.weights = {drive: WeightParameters(columns, fit, drive, curve_slopes) for drive in fit.drives}
         self.modes = ModeParameters(samples, fit) if with_dynamics else None
         self.friction = FrictionParameters(samples, fit) if with_dynamics and chain.friction else None

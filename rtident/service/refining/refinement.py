@@ -48,14 +48,14 @@ def refine_so_far(folder: Path, name: str, adapted: ChainModel, end_sample: int)
         for part in {part.spans: part for part in recent}.values()
     ]
     after, before = scorings[0]
-    if not (before.trials and after.trials):
+    if not (before.segments and after.segments):
         return Refinement(None, "", None)
     # An offset does not count: the recursion soon learns that.
     ratios = [error_ratio(*pair, less_offset=True) for pair in scorings]
     ratio, spoils_nothing = min(ratios), ratios[-1] < 1 / _CLEARLY_BETTER
     wins = ratio < _CLEARLY_BETTER and spoils_nothing
-    model, trials = (refined, after.trials) if wins else (adapted, before.trials)
-    response = estimate_response(trials, run.rate_hz)
+    model, segments = (refined, after.segments) if wins else (adapted, before.segments)
+    response = estimate_response(segments, run.rate_hz)
     modes = len(model.modes)
     return Refinement(
         None if model is adapted else model,
