@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from benchmarks.scoreboard.case import Case, Record, Row
-from sim_plant import Actuator, Mode, Plant, PlantParameters, Stage
+from sim_plant import Actuator, Mode, Noise, Plant, PlantParameters, Stage
+from tests.support.realistic import loops_and_noise_v, realistic
 from tests.support.ringing import RingingPlant, broadband
 from tests.support.signals import faded
 from tests.support.springs import multisine, travel
 
 SEEDS = (1, 2)
-RESERVED_SEEDS = (7001, 7002, 7003)  # for a last look, once nothing more will be tuned
+RESERVED_SEEDS = (8001, 8002, 8003)  # for a last look, once nothing more will be tuned
 RATE_HZ = 10_000
 LEARNT_SAMPLES, TESTED_SAMPLES, SHORT_SAMPLES = 20_000, 10_000, 2000
 NOISE_SHARE = 3e-4  # of the span
@@ -27,6 +28,7 @@ def rows(seeds):
             yield Row(name, partial(_one_drive, kind, seed))
             yield Row(f"{name}/two-sensors", partial(_one_drive, kind, seed, 2), versus=name, rivals=False)
         yield Row(f"sim/spikes/{seed}", partial(_spikes, seed), versus=f"sim/modes/{seed}")
+        yield Row(f"sim/realistic/{seed}", partial(_realistic, seed))
         yield Row(f"sim/two-axes/{seed}", partial(_two_axes, seed))
         yield Row(f"sim/two-rates/{seed}", partial(_two_rates, seed), rivals=False)
         yield Row(cold := f"sim/short/{seed}", partial(_short, seed))
@@ -98,6 +100,20 @@ def _spikes(seed):
     [clean], spikes = case.learn, rng.random(LEARNT_SAMPLES) < SPIKE_SHARE
     measured = clean.measured + spikes * np.ptp(clean.measured) * rng.uniform(-1, 1, LEARNT_SAMPLES)
     return replace(case, learn=[replace(clean, measured=measured, spikes=spikes)])
+
+
+def _realistic(seed):
+    """The stage of the template `sim-stage`, against what its sensor would read with no noise."""
+    noisy, learnt_v, tested_v = (
+        realistic(seed),
+        loops_and_noise_v(6, seed),
+        loops_and_noise_v(4, seed + TEST_SEED),
+    )
+    quiet = replace(noisy, noise=Noise(gaussian_um=0))
+    return Case(
+        [Record(learnt_v, Plant(noisy, seed=seed).process(learnt_v).measured_um, RATE_HZ)],
+        [Record(tested_v, Plant(quiet).process(tested_v).measured_um, RATE_HZ)],
+    )
 
 
 def _two_axes(seed):

@@ -103,7 +103,7 @@ def test_predict_refuses_another_rate_and_spares_other_files():
         assert (result.exit_code, message in result.stderr) == (2, True)
 
 
-@pytest.mark.parametrize("driver", ["sim", "replay"])
+@pytest.mark.parametrize("driver", ["sim", "sim-stage", "replay"])
 def test_init_writes_a_rig_that_runs(driver, tmp_path):
     (tmp_path / "data.csv").rename("measurement.csv")
     assert cli("init", "my rig.toml", "--driver", driver).exit_code == 0

@@ -9,7 +9,7 @@ from tests.support.exported import paired_filters, stored_model
 from tests.support.records import RICH, rich_model
 from tests.support.running import cli
 from tests.support.signals import learnt_model
-from tests.support.stages import coupled_model, one_axis_model
+from tests.support.stages import coupled_model, one_axis_model, with_every_block
 
 
 def export(model, path):
@@ -68,9 +68,10 @@ def test_matlab_gets_no_polynomial_that_is_not_the_model(count, tmp_path):
         assert whole[-1] == pytest.approx(1, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["modes", "slip", "coupled", "paired"])
+@pytest.mark.parametrize("name", ["modes", "slip", "coupled", "paired", "blocks"])
 def test_matlab_gets_the_modes_and_the_state_space(name, tmp_path):
     several = {"coupled": coupled_model(3, 2, large_signal=True), "paired": paired_filters()}
+    several["blocks"] = with_every_block(one_axis_model([(600, 0.03, 1)]))
     model = several.get(name) or stored_model(name)
     assert export(model, tmp_path / "m.mat").exit_code == 0
     content, linear = scipy.io.loadmat(tmp_path / "m.mat"), model.linearise()
@@ -83,6 +84,9 @@ def test_matlab_gets_the_modes_and_the_state_space(name, tmp_path):
     content = scipy.io.loadmat(tmp_path / "m.mat", simplify_cells=True)
     if name == "slip":
         assert content["dynamics"]["slip"]["sliders"]["loading"] == model.dynamics.slip.sliders[0].loading
+    if name == "blocks":
+        assert content["amplifier"]["slew_limit_per_s"] == model.amplifier.slew_limit_per_s
+        np.testing.assert_array_equal(content["creep"]["weights"], model.creep.weights)
     if name == "coupled":
         assert [one["name"] for one in content["axes"]["drives"]] == ["drive1", "drive2", "drive3"]
         np.testing.assert_array_equal(content["actuators"][2]["weights"], model.actuators[2].weights)

@@ -63,6 +63,12 @@ def test_every_shape_of_model_gives_what_it_gave_when_it_was_stored(path):
         np.testing.assert_allclose(found, pinned["compensated"], rtol=0, atol=1e-4 * np.ptp(drive))
 
 
+def test_a_model_with_conditions_gives_what_it_gave_when_it_was_stored():
+    model, pinned = rtident.load_model(STORED / "conditions-v3.json"), np.load(STORED / "conditions-v3.npz")
+    estimate = model.predict(pinned["drive"], conditions=pinned["celsius"])
+    np.testing.assert_allclose(estimate, pinned["estimate"], rtol=0, atol=1e-9 * np.ptp(estimate))
+
+
 def test_a_model_that_needs_nothing_new_is_saved_as_version_1(tmp_path):
     for name in ("v1-hysteresis", "v1-sovf-isr", "v2-modes", "v2-slip", "v2-large-signal", "v2-paired"):
         name = f"model-{name}.json"
