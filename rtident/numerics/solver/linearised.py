@@ -140,6 +140,9 @@ class Linearised:
             for place, sensor in self._sensors.items():
                 inside = sensor.fold == k
                 held_out[sensor.rows[inside], place] = sensor.residual(values)[inside]
+        # The first move happens only once, so no other rows could have taught it.
+        first = len(held_out) // (_FOLDS * _BLOCKS_PER_FOLD)
+        held_out[:first] = self.residual(self.values)[:first]
         return held_out
 
     def log_evidence(self) -> float:
