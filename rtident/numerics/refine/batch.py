@@ -36,6 +36,7 @@ from rtident.numerics.solver.solver import FULLY_SETTLED, Solver
 
 _CHOOSING_ROWS, _FINAL_ROWS = 4000, 20_000
 _MIN_ROWS_PER_DRIVE, _MIN_ROWS_FOR_DYNAMICS = 8, 300
+_UNCHANGED_STD = 1e-5  # of a weight
 
 
 def fit_batch(
@@ -151,8 +152,12 @@ def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
 
 
 def _beside_warm_start(search: Search, fresh: Fit, warm_start: Model) -> Fit:
-    """The warm start keeps its structure, unless these samples refute it."""
-    kept = search.solver.solve(fit_around(warm_start._chain().with_unit_gains(), search.samples.record_count))
-    kept = search.for_each_drive(kept, with_best_starts)
+    """Only the gain of the warm start changes, unless the samples refute its loops or its structure."""
     worth = RISKY_WORTH if warm_start.trained_samples > search.samples.excerpts.usable_samples else WORTH
+    start = fit_around(warm_start._chain().with_unit_gains(), search.samples.record_count)
+    scaled = replace(start, bases=tuple(replace(basis, tame_std=_UNCHANGED_STD) for basis in start.bases))
+    scaled, changed = (
+        search.for_each_drive(search.solver.solve(fit), with_best_starts) for fit in (scaled, start)
+    )
+    kept = search.better("other loops than the warm start's", scaled, changed, worth=worth)
     return search.better("a new structure in place of the warm start's", kept, fresh, worth=worth)
