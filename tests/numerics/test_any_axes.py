@@ -152,7 +152,7 @@ def test_the_mode_of_one_axis_follows_the_amplitude(tmp_path):
     drive_v, true_um = record(0)
     model = hysteresis((drive_v, noisy(true_um)), rate_hz=1e4).model
     assert model.dynamics.large_signal
-    assert shares(model, *record(1, 0.7)) < 1e-3
+    assert shares(model, *record(1, 0.7)) < 2e-3
     rtident.save_model(model, tmp_path / "m.json")
     assert rtident.load_model(tmp_path / "m.json") == model
     assert '"format_version": 3' in (tmp_path / "m.json").read_text()

@@ -41,13 +41,27 @@ def with_amplitude_levels(search: Search, linear: Fit) -> Fit:
     return search.better("modes that follow the amplitude", linear, moving)
 
 
+def with_clear_middle_level(search: Search, fit: Fit) -> Fit:
+    """A strong bend comes before any further modes, or twins would stand in for it."""
+    if not _covers_the_middle(search, fit):
+        return fit
+    modes = fit.chain.modes
+    problem, (small, large) = modal_problem(search.samples, fit, modes.amplitudes), log_poles(modes)
+    straight = problem.first_fit((modes.delay_samples, log_poles(modes)))
+    bent = problem.move_poles(
+        problem.solve(modes.delay_samples, np.array([small, (small + large) / 2, large])), 2, SETTLED
+    )
+    if problem.error(bent) > (1 - 2 * WORTH) * problem.error(straight):
+        return fit
+    return search.solver.polish(with_modes(fit, bent, modes.amplitudes))
+
+
 def with_middle_level(search: Search, fit: Fit) -> Fit:
     """Where the records cover the middle of the amplitude's range, the change need not be straight."""
-    samples, modes = search.samples, fit.chain.modes
-    shares = np.concatenate([amplitude_shares(excerpt.u, modes.amplitudes) for excerpt in samples.each])
-    if len(modes.poles) != 2 or np.mean(abs(shares - 0.5) < 0.2) < _MIDDLE_SHARE:
+    if not _covers_the_middle(search, fit):
         return fit
-    problem, (small, large) = modal_problem(samples, fit, modes.amplitudes), log_poles(modes)
+    modes = fit.chain.modes
+    problem, (small, large) = modal_problem(search.samples, fit, modes.amplitudes), log_poles(modes)
     # Twin modes may have stood in for the bend, and are now idle.
     start = modes.delay_samples, np.array([small, (small + large) / 2, large])
     bent = find_modes(problem, len(small), start, weak_ones=True)
@@ -56,3 +70,9 @@ def with_middle_level(search: Search, fit: Fit) -> Fit:
     return (
         with_modes(fit, bent, modes.amplitudes) if ratio < (1 / SETTLED if is_simpler else SETTLED) else fit
     )
+
+
+def _covers_the_middle(search: Search, fit: Fit) -> bool:
+    modes = fit.chain.modes
+    shares = np.concatenate([amplitude_shares(each.u, modes.amplitudes) for each in search.samples.each])
+    return len(modes.poles) == 2 and bool(np.mean(abs(shares - 0.5) < 0.2) >= _MIDDLE_SHARE)

@@ -21,7 +21,11 @@ from rtident.numerics.refine.actuator import (
     with_integrator,
     with_widening,
 )
-from rtident.numerics.refine.amplitude import with_amplitude_levels, with_middle_level
+from rtident.numerics.refine.amplitude import (
+    with_amplitude_levels,
+    with_clear_middle_level,
+    with_middle_level,
+)
 from rtident.numerics.refine.friction import with_friction
 from rtident.numerics.refine.operators import with_best_operators, with_quick_creep, with_tamest_weights
 from rtident.numerics.refine.search import Search, is_no_worse
@@ -144,10 +148,10 @@ def _with_nonlinear_modes(search: Search, linear: Fit, max_modes: int) -> Fit:
     moving = with_amplitude_levels(search, linear)
     if (best := with_friction(search, linear, moving)) is not moving or moving is linear:
         return best
-    moving = dynamics.with_settled_modes(search, moving, max_modes)
+    moving = dynamics.with_settled_modes(search, with_clear_middle_level(search, moving), max_modes)
     moving = search.for_each_drive(moving, with_best_operators)
     weaker = dynamics.with_modes_found(search, moving, max_modes, weak_ones=True)
-    moving = weaker if is_no_worse(weaker, moving) else moving
+    moving = dynamics.with_needed_modes(moving, weaker)
     return search.solver.solve(with_middle_level(search, moving))
 
 

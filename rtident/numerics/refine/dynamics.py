@@ -59,10 +59,16 @@ def with_settled_modes(search: Search, best: Fit, max_modes: int, rival: Fit | N
     for _ in range(_MODE_ROUNDS - 1):
         trial = with_modes_found(search, best, max_modes)
         ratio = trial.errors_over(best)
-        best = trial if ratio < 1 / SETTLED else best  # a later round may need fewer modes
+        best = with_needed_modes(best, trial)
         if ratio > SETTLED or (rival and trial.errors_over(rival) > 1.5):
             break
     return best
+
+
+def with_needed_modes(present: Fit, trial: Fit) -> Fit:
+    """A later search may need fewer modes. If it has more, they must lower the error."""
+    has_more = trial.chain.modes.poles.shape[1] > present.chain.modes.poles.shape[1]
+    return trial if trial.errors_over(present) < (SETTLED if has_more else 1 / SETTLED) else present
 
 
 def with_modes_found(search: Search, fit: Fit, max_modes: int, *, weak_ones: bool = False) -> Fit:

@@ -45,7 +45,8 @@ def with_friction(search: Search, linear: Fit, rival: Fit) -> Fit:
     best = search.solver.solve(springs.slack_at_zero(found))
     if (centred := search.solver.solve(found)).log_evidence > best.log_evidence + CLEAR_LOG_EVIDENCE:
         best = centred
-    return search.better("friction in a mode", rival, best)
+    # The spring's own numbers are not held out, and a slider can imitate a little of any loop.
+    return search.better("friction in a mode", rival, best, worth=2 * WORTH)
 
 
 class _FrictionSearch:
