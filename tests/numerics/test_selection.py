@@ -8,8 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtident.numerics.refine.selection import Selection
+from rtident.numerics.solver.linearised import Linearised, Unknowns
+from sim_plant import Plant
+from tests.support.records import hysteresis
 from tests.support.ringing import RingingPlant, broadband
 from tests.support.running import cli
+from tests.support.signals import faded, rms
 
 ROWS = 2400
 
@@ -72,3 +76,27 @@ def test_a_fit_tells_why_it_has_its_structure(tmp_path):
         for one in decisions
         if one["taken"] and "start" not in one["proposal"]
     )
+
+
+def stack_record(samples, seed, gain=1.0):
+    drive_v = faded(0, 1.4 * broadband(samples, seed))
+    return drive_v, gain * Plant(seed=seed).process(drive_v).measured_um
+
+
+@pytest.mark.filterwarnings("ignore:.*drive values lie outside")
+def test_a_short_record_of_half_the_range_changes_only_the_gain_of_a_warm_start():
+    earlier = hysteresis(stack_record(12_000, 0), rate_hz=1e4).model
+    later = hysteresis(stack_record(2000, 1, 0.95), rate_hz=1e4, warm_start=earlier).model
+    drive_v, measured_um = stack_record(6000, 2)
+    assert rms(later.predict(drive_v) - 0.95 * measured_um) < 1.5 * rms(
+        earlier.predict(drive_v) - measured_um
+    )
+
+
+def test_the_first_move_is_not_held_out_because_no_other_rows_could_teach_it():
+    first_move = 1.0 * (np.arange(ROWS) < 50)
+    group = Unknowns(np.column_stack([np.ones(ROWS), first_move]), (10.0, 10.0))
+    held_out = Linearised(
+        [group], (0.01 * first_move + noise(0, 1e-3))[:, None], [], [], (1.0, 1.0), None
+    ).held_out()
+    assert rms(held_out[:50]) < 2e-3
