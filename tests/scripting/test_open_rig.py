@@ -112,7 +112,8 @@ def test_identifying_twice_and_following_a_scan(tmp_path):
 
 def test_the_length_of_a_scan(tmp_path):
     fast_um, model = 30 + 2 * np.sin(2 * np.pi * np.arange(40) / 40), learnt_model()
-    with opened(tmp_path) as rig:
+    # The model lacks the stack's mode, on which a harmonic of this scan lies. Undamped, learning may diverge.
+    with opened(tmp_path, driver={"plant": {"actuator": {"damping_ratio": 0.7}}}) as rig:
         assert len(rig.follow(np.full(500, 30.0), model, passes=2)) == 1000
         with pytest.warns(UserWarning, match="Give more passes"):
             assert rig.follow(fast_um, model, learn=True, passes=14).learnt_drive is None
