@@ -52,7 +52,7 @@ def blocks_in(model):
 def needless_blocks():
     print("\nStacks with one mode, and with no creep, bow, leak or weak amplifier: fits that have a block")
     counts, began_s = Counter(), time.process_time()
-    for seed in range(20):
+    for seed in range(20, 40):
         rng = np.random.default_rng(seed)
         actuator = Actuator(
             hysteresis=("bouc-wen", "preisach")[seed % 2],

@@ -8,7 +8,7 @@ from rtident.base.block import Floats
 from rtident.numerics.hysteresis import spring
 from rtident.numerics.refine import springs
 from rtident.numerics.refine.search import Search, is_no_worse
-from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE, SETTLED, WORTH
+from rtident.numerics.refine.selection import CLEAR_LOG_EVIDENCE, FRICTION_WORTH, SETTLED, WORTH
 from rtident.numerics.refine.windows import take_windows
 from rtident.numerics.regression.excerpts import Excerpt
 from rtident.numerics.regression.linear_fit import log_poles
@@ -45,8 +45,7 @@ def with_friction(search: Search, linear: Fit, rival: Fit) -> Fit:
     best = search.solver.solve(springs.slack_at_zero(found))
     if (centred := search.solver.solve(found)).log_evidence > best.log_evidence + CLEAR_LOG_EVIDENCE:
         best = centred
-    # The spring's own numbers are not held out, and a slider can imitate a little of any loop.
-    return search.better("friction in a mode", rival, best, worth=2 * WORTH)
+    return search.better("friction in a mode", rival, best, worth=FRICTION_WORTH)
 
 
 class _FrictionSearch:

@@ -20,6 +20,8 @@ WORTH = 0.1
 # For a risk that held-out samples cannot show: an integrator, whose error grows with time; a drift, which
 # moves the offset; or dropping a warm start that has learnt from more.
 RISKY_WORTH = 0.5
+# A spring's own numbers are not held out, and a slider can imitate up to a quarter of what loops leave.
+FRICTION_WORTH = 0.3
 # Two fits count as equal within this ratio of errors. The simpler one then wins, and a search ends.
 SETTLED = 0.97
 # For how a record began, which shows in too few samples to hold any out.
