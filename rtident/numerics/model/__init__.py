@@ -11,15 +11,13 @@ from rtident.numerics.model.common import (
     check_history,
     check_invertible,
     check_rate,
-    check_units,
     conditions_of,
     count_outside,
     describe_beyond_band,
     describe_outside,
-    for_constant_conditions,
-    for_samples_at,
     is_same_rate,
 )
+from rtident.numerics.model.matching import check_units, for_constant_conditions, for_samples_at
 from rtident.numerics.model.one_axis import (
     FilterModel,
     HysteresisModel,

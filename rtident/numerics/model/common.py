@@ -1,7 +1,7 @@
 """What every model can do, whatever its kind and its number of axes."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
@@ -18,7 +18,6 @@ from rtident.numerics.conditions import Conditions
 from rtident.numerics.excitation import share_above
 from rtident.numerics.filters.kinds import FilterKind
 from rtident.numerics.hysteresis.chain import Chain
-from rtident.numerics.hysteresis.rate import BAND_CYCLES
 from rtident.numerics.hysteresis.resonances import Mode
 from rtident.numerics.inverse.compensator import compensate_pieces
 from rtident.numerics.inverse.operators import check_monotonic
@@ -326,12 +325,6 @@ def check_conditions(model: Model, *, given: bool) -> None:
         raise InputError("the model was learnt without conditions. Leave them out, or learn one with them")
 
 
-def for_constant_conditions(model: _AnyModel, values: Sequence[float] | None) -> _AnyModel:
-    """Return a model that needs no conditions, or refuse."""
-    check_conditions(model, given=bool(values))
-    return model.at_conditions(values) if values else model
-
-
 def check_history(model: Model, drive: Floats) -> Floats:
     """An unknown value leaves the actuator's state unknown, so none is let through."""
     with np.errstate(over="ignore"):
@@ -367,22 +360,6 @@ def describe_outside(model: Model, count: int) -> str:
     )
 
 
-def for_samples_at(model: _AnyModel, rate_hz: float | None, notes: list[str]) -> _AnyModel:
-    """Return the model for samples at this rate. If it had to be converted, a note says so."""
-    if model.kind == "hysteresis" and model.rate_hz and rate_hz and not is_same_rate(rate_hz, model.rate_hz):
-        converted = model.at_rate(rate_hz)
-        lost_hz = [
-            f"{mode.frequency_hz:.4g}" for mode in model.modes if mode.frequency_hz > BAND_CYCLES * rate_hz
-        ]
-        notes.append(
-            f"the model is for {model.rate_hz:g} Hz, and was converted to {rate_hz:g} Hz"
-            + f". That rate cannot hold its modes at {', '.join(lost_hz)} Hz" * bool(lost_hz)
-        )
-        return converted
-    check_rate(model, rate_hz)
-    return model
-
-
 def is_same_rate(rate_hz: float, other_hz: float) -> bool:
     return abs(rate_hz / other_hz - 1) <= _RATE_TOLERANCE
 
@@ -404,11 +381,4 @@ def check_rate(model: Model, rate_hz: float | None) -> None:
                 if model.kind == "hysteresis"
                 else "Its taps count samples, so resample the signal or fit a model at this rate"
             )
-        )
-
-
-def check_units(model: Model, units: Units) -> None:
-    if clash := model.units.clash_with(units):
-        raise InputError(
-            f"the model was learnt in {clash[0]!r} and these samples are in {clash[1]!r}. Convert them"
         )
