@@ -73,6 +73,7 @@ def with_middle_level(search: Search, fit: Fit) -> Fit:
 
 
 def _covers_the_middle(search: Search, fit: Fit) -> bool:
-    modes = fit.chain.modes
+    if len((modes := fit.chain.modes).poles) != 2:
+        return False
     shares = np.concatenate([amplitude_shares(each.u, modes.amplitudes) for each in search.samples.each])
-    return len(modes.poles) == 2 and bool(np.mean(abs(shares - 0.5) < 0.2) >= _MIDDLE_SHARE)
+    return bool(np.mean(abs(shares - 0.5) < 0.2) >= _MIDDLE_SHARE)

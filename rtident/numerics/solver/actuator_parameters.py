@@ -1,6 +1,7 @@
 """The few numbers of one drive's optional blocks as unknowns. Their columns come from nudged runs."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -32,8 +33,8 @@ class AmplifierParameters:
         assert block.amplifier
         self._numbers = np.array([block.amplifier.bandwidth_hz, block.amplifier.slew_limit_per_s])
         self._highest = np.log([_HIGHEST_BANDWIDTH * block.rate_hz, np.inf] / self._numbers)
-        columns = [samples.estimate(self.applied(fit, [nudge])) - estimate for nudge in _NUDGE * np.eye(2)]
-        self.groups = [Unknowns(np.stack(columns, axis=-1) / _NUDGE, (1.0, 1.0), self._limited)]
+        nudged = (self.applied(fit, [nudge]) for nudge in _NUDGE * np.eye(2))
+        self.groups = [Unknowns(_slopes(samples, estimate, nudged, _NUDGE), (1.0, 1.0), self._limited)]
         self.mean_output = np.zeros(1)
 
     def applied(self, fit: Fit, values: list[Floats]) -> Fit:
@@ -54,11 +55,9 @@ class WideningParameters:
         self._drive, widening = drive, fit.chain.operators[drive].widening
         assert widening
         self._widening = widening
-        columns = [samples.estimate(self.applied(fit, [nudge])) - estimate for nudge in _NUDGE * np.eye(2)]
-        self.groups, self.mean_output = (
-            [Unknowns(np.stack(columns, axis=-1) / _NUDGE, (1.0, 1.0), self._limited)],
-            np.zeros(1),
-        )
+        nudged = (self.applied(fit, [nudge]) for nudge in _NUDGE * np.eye(2))
+        self.groups = [Unknowns(_slopes(samples, estimate, nudged, _NUDGE), (1.0, 1.0), self._limited)]
+        self.mean_output = np.zeros(1)
 
     def applied(self, fit: Fit, values: list[Floats]) -> Fit:
         old, (shift, log_turn) = self._widening, values[0].tolist()
@@ -88,8 +87,7 @@ class CreepParameters:
         assert block.creep
         present = np.array(block.creep.weights)
         nudged = (_with_weights(block, present + nudge) for nudge in _NUDGE * _CREEP_SHAPES.T)
-        columns = [samples.estimate(fit.with_operators(drive, other)) - estimate for other in nudged]
-        table = np.stack(columns, axis=-1) / _NUDGE
+        table = _slopes(samples, estimate, (fit.with_operators(drive, other) for other in nudged), _NUDGE)
         self.groups = [Unknowns(table[..., :1], _COMMON_STD), Unknowns(table[..., 1:], _QUICK_STD)]
         self.present = np.linalg.lstsq(_CREEP_SHAPES, present)[0]
         self.mean_output = -table @ self.present
@@ -110,8 +108,9 @@ class IntegratorParameters:
         self._drive, self._unit = drive, 1 / (samples.time_s.max() or 1)
         assert fit.chain.operators[drive].integrator
         self._numbers = np.array(fit.chain.operators[drive].integrator_steps) * fit.chain.rate_hz
-        columns = [samples.estimate(self.applied(fit, [step])) - estimate for step in np.eye(2)]
-        self.groups, self.mean_output = [Unknowns(np.stack(columns, axis=-1), _INTEGRAL_STD)], np.zeros(1)
+        stepped = (self.applied(fit, [step]) for step in np.eye(2))
+        self.groups = [Unknowns(_slopes(samples, estimate, stepped, 1.0), _INTEGRAL_STD)]
+        self.mean_output = np.zeros(1)
 
     def applied(self, fit: Fit, values: list[Floats]) -> Fit:
         gain, bias = (self._numbers + self._unit * values[0]).tolist()
@@ -119,6 +118,11 @@ class IntegratorParameters:
             fit.chain.operators[self._drive], integrator=Integrator(gain_per_s=gain, bias_per_s=bias)
         )
         return fit.with_operators(self._drive, block)
+
+
+def _slopes(samples: Samples, estimate: Floats, nudged: Iterable[Fit], nudge: float) -> Floats:
+    """Return how the estimate changes with each nudged number, as (rows, sensors, numbers)."""
+    return np.stack([samples.estimate(fit) - estimate for fit in nudged], axis=-1) / nudge
 
 
 def _with_weights(block: Operators, weights: Floats) -> Operators:
